@@ -1,0 +1,77 @@
+"""Design and co-simulate plug-and-play DC microgrids with mosaik.
+
+The public API is what this module and `mosaik_passive_dc.control` export. Names load on first
+use, so importing the package is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunError
+from mosaik_passive_dc.simulators.config import SIM_CONFIG
+
+if TYPE_CHECKING:
+    from mosaik_passive_dc.model.scenario import Scenario
+    from mosaik_passive_dc.model.validation import scenario_from_dict
+    from mosaik_passive_dc.simulators.central import CentralSimulator
+    from mosaik_passive_dc.simulators.consensus import ConsensusSimulator
+    from mosaik_passive_dc.simulators.dgu import DGUSimulator
+    from mosaik_passive_dc.simulators.link import LinkSimulator
+    from mosaik_passive_dc.simulators.network import NetworkSimulator
+    from mosaik_passive_dc.study.output import load_results
+    from mosaik_passive_dc.study.reading import load_example, load_scenario
+    from mosaik_passive_dc.study.results import Results
+    from mosaik_passive_dc.study.running import run
+    from mosaik_passive_dc.study.sweeping import sweep
+    from mosaik_passive_dc.study.wiring import build, connect_dgu
+
+__all__ = [
+    "SIM_CONFIG",
+    "CentralSimulator",
+    "ConsensusSimulator",
+    "DGUSimulator",
+    "DesignError",
+    "GridWarning",
+    "InputError",
+    "LinkSimulator",
+    "NetworkSimulator",
+    "Results",
+    "RunError",
+    "Scenario",
+    "build",
+    "connect_dgu",
+    "load_example",
+    "load_results",
+    "load_scenario",
+    "run",
+    "scenario_from_dict",
+    "sweep",
+]
+
+_HOMES = {
+    "CentralSimulator": "simulators.central",
+    "ConsensusSimulator": "simulators.consensus",
+    "DGUSimulator": "simulators.dgu",
+    "LinkSimulator": "simulators.link",
+    "NetworkSimulator": "simulators.network",
+    "Results": "study.results",
+    "Scenario": "model.scenario",
+    "build": "study.wiring",
+    "connect_dgu": "study.wiring",
+    "load_example": "study.reading",
+    "load_results": "study.output",
+    "load_scenario": "study.reading",
+    "run": "study.running",
+    "scenario_from_dict": "model.validation",
+    "sweep": "study.sweeping",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

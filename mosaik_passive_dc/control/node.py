@@ -1,0 +1,102 @@
+"""Linear nodes, and the buck converter as one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class LinearNode:
+    """The system x' = A x + Bu u + B w, y = C x, with control input u and ports (w, y).
+
+    A vector is taken as one column of Bu or B, or as one row of C.
+    """
+
+    A: Floats
+    Bu: Floats
+    B: Floats
+    C: Floats
+
+    def __init__(self, A: ArrayLike, Bu: ArrayLike, B: ArrayLike, C: ArrayLike) -> None:
+        dynamics = as_matrix("A", A)
+        states = len(dynamics)
+        port = as_matrix("B", B, rows=states)
+        matrices = {
+            "A": as_matrix("A", dynamics, states, states),
+            "Bu": as_matrix("Bu", Bu, rows=states),
+            "B": port,
+            "C": as_matrix("C", C, port.shape[1], states),
+        }
+        for name, matrix in matrices.items():
+            object.__setattr__(self, name, matrix)
+
+    def scaled(self, states: Floats, time: float) -> LinearNode:
+        """The same node in the states `states * x` and with `time` seconds as the unit of time.
+
+        A storage matrix P̂ and cost R of the result stand for diag(states) P̂ diag(states) and
+        the same R here.
+        """
+        column = states[:, None]
+        return LinearNode(
+            time * column * self.A / states,
+            np.sqrt(time) * column * self.Bu,
+            column * self.B,
+            self.C / states,
+        )
+
+
+def as_matrix(
+    name: str, value: ArrayLike, rows: int | None = None, columns: int | None = None
+) -> Floats:
+    """Return a read-only copy of `value` with the given size, or say how it differs."""
+    try:
+        matrix = np.array(value, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not a matrix; give rows of real numbers.") from None
+    if matrix.ndim == 1:
+        matrix = matrix[None, :] if rows == 1 else matrix[:, None]
+    wanted = (rows or matrix.shape[0], columns or matrix.shape[1])
+    if matrix.shape != wanted or not matrix.size:
+        size = "×".join(map(str, matrix.shape))
+        raise InputError(f"{name} is {size} but must be {wanted[0] or 1}×{wanted[1] or 1}.")
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} holds NaN or infinity; give finite numbers.")
+    matrix.flags.writeable = False
+    return matrix
+
+
+@dataclass(frozen=True)
+class Buck:
+    """A buck converter's filter and integrator, with state (i, v, ζ) and port (−i_out, v)."""
+
+    r: float  # Ω
+    l: float  # H  # noqa: E741
+    c: float  # F
+    g: float  # S
+    z: float  # Ω
+
+    @property
+    def node(self) -> LinearNode:
+        """The paper's equations for a DGU."""
+        return LinearNode(
+            A=[[-self.r / self.l, -1 / self.l, 0], [1 / self.c, -self.g / self.c, 0], [0, 1, 0]],
+            Bu=[1 / self.l, 0, 0],
+            B=[0, 1 / self.c, -self.z],
+            C=[0, 1, 0],
+        )
+
+    @property
+    def time_unit(self) -> float:
+        """s: the inverse of the filter's resonant frequency."""
+        return float(np.sqrt(self.l * self.c))
+
+    @property
+    def energy_scale(self) -> Floats:
+        """Factors on the states that make the entries of the inverse storage matrix about 1."""
+        return np.sqrt([self.l, self.c, 1 / (self.l + self.z**2 * self.c)])

@@ -1,0 +1,1 @@
+"""Stepping converters and the network by collocation, with error control."""

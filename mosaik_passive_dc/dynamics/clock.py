@@ -1,0 +1,21 @@
+"""Converts between mosaik's ticks and seconds."""
+
+from __future__ import annotations
+
+
+class Clock:
+    """A time resolution."""
+
+    def __init__(self, resolution: float) -> None:
+        self.resolution = resolution
+        # Dividing by a whole number gives 0.3 s exactly, where multiplying by 1e-9 would not.
+        rate = 1 / resolution
+        self._rate = float(round(rate)) if abs(rate - round(rate)) < 1e-12 * rate else rate
+
+    def seconds(self, ticks: float) -> float:
+        """The time of a tick."""
+        return ticks / self._rate
+
+    def ticks(self, seconds: float) -> int:
+        """The tick nearest to a time."""
+        return round(seconds * self._rate)

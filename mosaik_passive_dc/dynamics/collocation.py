@@ -1,0 +1,54 @@
+"""The five-stage Radau IIA rule that both sides of every port use.
+
+Stage values are kept as changes from the start of the step, so a short step loses no digits. With
+the rule's matrix diagonalised, a step of length h is three independent phasor problems at the
+complex frequencies RATES / h; the other two are their conjugates.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mosaik_passive_dc.arrays import Complexes, Floats
+
+STAGES = 5
+MODES = 3
+
+#: Where the stages lie in a step: the zeros of P₅ − P₄, moved to (0, 1].
+NODES: Floats = np.append((legendre.legroots([0, 0, 0, 0, -1, 1]).real[:-1] + 1) / 2, 1.0)
+#: From the changes at the stages to the Legendre coefficients of the polynomial through them.
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * np.append(0.0, NODES) - 1, STAGES))[:, 1:]
+#: From values at the stages to the coefficients of the polynomial through those alone.
+_FROM_STAGES = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
+
+
+def _diagonalise() -> tuple[Complexes, Complexes, Complexes]:
+    slopes = 2 * legendre.legvander(2 * NODES - 1, STAGES - 1) @ legendre.legder(_TO_LEGENDRE)
+    rates, vectors = np.linalg.eig(slopes)
+    kept = np.argsort(rates.imag)[-MODES:]  # The real one, then one of each pair.
+    rates, vectors = rates.astype(complex), vectors.astype(complex)
+    return rates[kept], np.linalg.inv(vectors)[kept].T, (vectors[:, kept] * [1, 2, 2]).T
+
+
+#: `stages @ TO_MODES` gives phasors, and `(phasors @ FROM_MODES).real` the stages again.
+RATES, TO_MODES, FROM_MODES = _diagonalise()
+#: The phasors of a constant 1.
+CONSTANT: Complexes = TO_MODES.sum(axis=0)
+
+#: `changes @ SHAPE` gives the Legendre coefficients of degrees 2 to 5.
+SHAPE: Floats = _TO_LEGENDRE[2:].T.copy()
+#: The same from the stages alone, with degree 4 twice, for a value that may jump at the start.
+SHAPE_AFTER_JUMP: Floats = _FROM_STAGES[[2, 3, 4, 4]].T
+
+
+def interpolation(fractions: Floats) -> Floats:
+    """Weights that give the changes at these fractions of a step as `changes @ weights`."""
+    weights: Floats = (legendre.legvander(2 * fractions - 1, STAGES) @ _TO_LEGENDRE).T
+    return weights
+
+
+def extrapolation(fraction: float) -> Floats:
+    """Weights that give a value at this fraction of a step from its stage values alone."""
+    weights: Floats = (legendre.legvander([2 * fraction - 1], STAGES - 1) @ _FROM_STAGES).T
+    return weights

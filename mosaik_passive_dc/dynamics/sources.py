@@ -1,0 +1,105 @@
+"""The network's view of the DGUs: their messages, joined into arrays and split again."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.dynamics.collocation import (
+    FROM_MODES,
+    MODES,
+    STAGES,
+    TO_MODES,
+    interpolation,
+)
+from mosaik_passive_dc.dynamics.messages import Offer, Port
+from mosaik_passive_dc.dynamics.stages import Ports
+
+_SAMPLES = np.linspace(0.0, 1.0, 41)
+_SAMPLING = interpolation(_SAMPLES)
+
+
+class Sources:
+    """All DGUs, in the order of their messages."""
+
+    def __init__(self, offers: Sequence[Offer]) -> None:
+        self.names = [name for offer in offers for name in offer["names"]]
+        self.buses = [bus for offer in offers for bus in offer["buses"]]
+        self.terminals = [terminal for offer in offers for terminal in offer["terminals"]]
+        self.initial_voltages = [v for offer in offers for v in offer["initial_voltages"]]
+        ends = [0, *itertools.accumulate(len(offer["names"]) for offer in offers)]
+        self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.limited = any("ceiling" in terminal for terminal in self.terminals)
+        self.passive = all(terminal["passive"] for terminal in self.terminals)
+        self.steered = False
+        #: V: the highest setpoint or initial voltage so far.
+        self.highest_voltage = max(
+            [1.0, *(t["voltage"] for t in self.terminals), *filter(None, self.initial_voltages)]
+        )
+        self._ports: Sequence[Port] = ()
+
+    def receive(self, ports: Sequence[Port]) -> tuple[bool, bool]:
+        """Take the ports for a step. Return whether any DGU has changed, and whether its gains."""
+        self._ports = ports
+        changed = retuned = False
+        for port, part in zip(ports, self.slices, strict=True):
+            self.steered |= port["steered"]
+            for k, terminal in port.get("changed", ()):
+                retuned |= terminal["impedance"] != self.terminals[part.start + k]["impedance"]
+                self.terminals[part.start + k], changed = terminal, True
+                self.highest_voltage = max(self.highest_voltage, terminal["voltage"])
+        if retuned:
+            self.passive = all(terminal["passive"] for terminal in self.terminals)
+        return changed, retuned
+
+    def ports(self, which: Literal["planned", "tick"], seconds: float) -> Ports:
+        """Join the ports for the planned step or for a single tick."""
+        parts = [port[which] for port in self._ports]
+        return Ports(
+            seconds,
+            _join([part["e"] for part in parts]).reshape(-1, STAGES),
+            tuple(port["version"] for port in self._ports),
+            lambda: _phasors([part["Z"] for part in parts]),
+        )
+
+    def limit_crossing(self, currents: Floats, tolerance: float) -> float | None:
+        """The fraction of the planned step at which a DGU has just reached or left a limit.
+
+        None if no DGU overruns such a point by more than `tolerance` volts.
+        """
+        guarded = [
+            (port["planned"]["guard"], part)
+            for port, part in zip(self._ports, self.slices, strict=True)
+            if "guard" in port["planned"]
+        ]
+        loads = np.concatenate([currents[part] for _, part in guarded]) @ TO_MODES
+        changes = _join([guard["e"] for guard, _ in guarded]).reshape(-1, STAGES)
+        changes -= ((_phasors([guard["Z"] for guard, _ in guarded]) * loads) @ FROM_MODES).real
+        low = _join([guard["low"] for guard, _ in guarded])[:, None]
+        high = _join([guard["high"] for guard, _ in guarded])[:, None]
+
+        def overrun(weights: Floats) -> Floats:
+            values = changes @ weights
+            worst: Floats = np.maximum(low - values, values - high).max(axis=0)
+            return worst
+
+        fractions, beyond = _SAMPLES, overrun(_SAMPLING)
+        if beyond.max() <= tolerance:
+            return None
+        for _ in range(3):
+            first = max(int((beyond > tolerance / 2).argmax()), 1)
+            fractions = fractions[first - 1] + _SAMPLES * (fractions[first] - fractions[first - 1])
+            beyond = overrun(interpolation(fractions))
+        return float(fractions[(beyond > tolerance / 2).argmax()])
+
+
+def _join(lists: Sequence[list[float]]) -> Floats:
+    return np.array(lists[0] if len(lists) == 1 else list(itertools.chain(*lists)), dtype=float)
+
+
+def _phasors(lists: Sequence[list[float]]) -> Complexes:
+    return _join(lists).view(complex).reshape(-1, MODES)

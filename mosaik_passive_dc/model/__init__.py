@@ -1,0 +1,1 @@
+"""What a grid is: elements, events, the scenario and their validation."""

@@ -1,0 +1,85 @@
+"""The kinds of value that a scenario's tables hold, and the base class of those tables."""
+
+from __future__ import annotations
+
+import functools
+import unicodedata
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from mosaik_passive_dc.model.units import to_si
+
+MAX_NAME_LENGTH = 200
+MAX_MAGNITUDE = 1e15
+#: Entity ids of the simulators' own. mosaik reads an output named "time" as a time stamp.
+GRID_ID, GROUP_ID = "(grid)", "(group)"
+_RESERVED = {"time", GRID_ID, GROUP_ID}
+
+
+class Table(BaseModel):
+    """One table of a scenario file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+def clean_name(value: object) -> str:
+    """Return a name without outer spaces and in one Unicode form."""
+    if not isinstance(value, str):
+        raise ValueError("is not text; put it in quotes")
+    name = unicodedata.normalize("NFC", value).strip()
+    if not 0 < len(name) <= MAX_NAME_LENGTH:
+        raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters")
+    if not name.isprintable() and any(
+        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name
+    ):
+        raise ValueError("holds a line break or another control character; remove it")
+    if name in _RESERVED:
+        raise ValueError("is reserved by the simulators; choose another name")
+    return name
+
+
+def to_flag(value: object) -> bool:
+    """Read a truth value, also from 0, 1 and text: mosaik-csv sends 'False' as a string."""
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in ("true", "false", "1", "0", "1.0", "0.0"):
+            return word in ("true", "1", "1.0")
+    elif isinstance(value, bool | int | float | np.bool_ | np.number) and value in (0, 1):
+        return bool(value)
+    raise ValueError("is neither true nor false")
+
+
+def _number(unit: str, value: object) -> float:
+    number = to_si(value, unit)
+    if number and not 1 / MAX_MAGNITUDE <= abs(number) <= MAX_MAGNITUDE:
+        raise ValueError(
+            f"is out of range; a value other than 0 has a size of {1 / MAX_MAGNITUDE:g} "
+            f"to {MAX_MAGNITUDE:g}"
+        )
+    return number
+
+
+def _in(unit: str) -> BeforeValidator:
+    return BeforeValidator(functools.partial(_number, unit))
+
+
+_TEXT_TOO = WithJsonSchema({"type": ["number", "string"]})
+Positive = Field(gt=0)
+NotNegative = Field(ge=0)
+
+Name = Annotated[str, BeforeValidator(clean_name)]
+Flag = Annotated[bool, BeforeValidator(to_flag)]
+Number = Annotated[float, _in(""), _TEXT_TOO]
+Amperes = Annotated[float, _in("A"), _TEXT_TOO]
+Farads = Annotated[float, _in("F"), _TEXT_TOO]
+Henries = Annotated[float, _in("H"), _TEXT_TOO]
+Ohms = Annotated[float, _in("ohm"), _TEXT_TOO]
+PerSecond = Annotated[float, _in("1/s"), _TEXT_TOO]
+RadiansPerSecond = Annotated[float, _in("rad/s"), _TEXT_TOO]
+Seconds = Annotated[float, _in("s"), _TEXT_TOO]
+Siemens = Annotated[float, _in("S"), _TEXT_TOO]
+Volts = Annotated[float, _in("V"), _TEXT_TOO]
+VoltSeconds = Annotated[float, _in("V*s"), _TEXT_TOO]
+Watts = Annotated[float, _in("W"), _TEXT_TOO]

@@ -1,0 +1,175 @@
+"""Checks across a scenario's tables.
+
+They read the raw tables and pass over whatever is malformed, so that they can report their
+findings together with the mistakes in single values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mosaik_passive_dc.model.columns import all_columns, select
+from mosaik_passive_dc.model.fields import clean_name
+from mosaik_passive_dc.model.messages import label_of, show, suggest
+from mosaik_passive_dc.model.scenario import EVENT_KEYS, SECONDARY, Simulation
+from mosaik_passive_dc.model.units import to_si
+
+MAX_STEPS = 100_000_000
+_BUS_KEYS = {"dgu": ("bus",), "load": ("bus",), "line": ("from_bus", "to_bus")}
+Raw = Mapping[str, Any]
+
+
+class References:
+    """The names in a raw scenario, and what is wrong with their use."""
+
+    def __init__(self, raw: Raw) -> None:
+        self._raw = raw
+        self._simulation = _table(raw, "simulation")
+        self._secondary = _table(raw, SECONDARY)
+        self._kinds: dict[str, str] = {SECONDARY: SECONDARY} if SECONDARY in raw else {}
+        self._names: dict[str, dict[str, Raw]] = {kind: {} for kind in ("bus", *_BUS_KEYS)}
+
+    def problems(self) -> Iterator[str]:
+        """Yield a message for each mistake."""
+        yield from self._collect_names()
+        yield from self._times()
+        yield from self._events()
+        yield from self._sharing()
+        yield from self._record()
+
+    def _collect_names(self) -> Iterator[str]:
+        for kind, keys in _BUS_KEYS.items():
+            for _, table in _tables(self._raw, kind):
+                for key in keys:
+                    if bus := _name(table.get(key)):
+                        self._names["bus"][bus] = table
+                if not (name := _name(table.get("name"))):
+                    continue
+                if name in self._kinds:
+                    other = self._kinds[name]
+                    yield f"{name}: duplicate name, used by a {other} and a {kind}; rename one"
+                self._kinds[name] = kind
+                self._names[kind][name] = table
+        for bus in self._names["bus"]:
+            if bus in self._kinds:
+                yield f"{bus}: duplicate name, used by a bus and a {self._kinds[bus]}; rename one"
+
+    def _times(self) -> Iterator[str]:
+        duration = _seconds(self._simulation.get("duration"))
+        default = Simulation.model_fields["time_resolution"].default
+        tick = _seconds(self._simulation.get("time_resolution")) or default
+        for label, key, value in (
+            ("simulation", "duration", duration),
+            ("simulation", "step", _seconds(self._simulation.get("step"))),
+            (SECONDARY, "period", _seconds(self._secondary.get("period"))),
+        ):
+            if value and value < tick:
+                yield (
+                    f"{label}: {key} = {value:g} is shorter than one tick; raise it, or lower "
+                    f"time_resolution = {tick:g}"
+                )
+            elif value and duration and duration / value > MAX_STEPS:
+                yield (
+                    f"{label}: {key} = {value:g} makes {duration / value:.3g} steps and the limit "
+                    f"is {MAX_STEPS:,}; raise it (short transients are resolved anyway)"
+                )
+
+    def _events(self) -> Iterator[str]:
+        duration = _seconds(self._simulation.get("duration"))
+        changeable = {key for keys in EVENT_KEYS.values() for key in keys}
+        seen: dict[tuple[object, ...], tuple[int, object]] = {}
+        unknown = 0
+        for number, event in _tables(self._raw, "event"):
+            label = event_label(event, number)
+            time = _seconds(event.get("time"))
+            if time and duration and time > duration:
+                yield (
+                    f"{label}: time = {time:g} is after the end; move it, or raise "
+                    f"duration = {duration:g}"
+                )
+            if not (target := _name(event.get("target"))):
+                continue
+            if target not in self._kinds:
+                unknown += 1  # Looking for near names is slow, and only 100 messages are shown.
+                advice = suggest(target, self._kinds) if unknown <= 100 else "check its spelling"
+                yield f"{label}: target = {target!r} is no DGU, load or line; {advice}"
+                continue
+            kind = self._kinds[target]
+            allowed = EVENT_KEYS[kind]
+            if not event.keys() - {"time", "target", "link"}:
+                yield f"{label}: changes nothing; set {' or '.join(allowed)}"
+            for key in (key for key in event if key in changeable):
+                if key not in allowed:
+                    yield f"{label}: a {kind} has no {key} to change; set {' or '.join(allowed)}"
+                first, value = seen.setdefault(
+                    (time, target, key, str(event.get("link"))), (number, event[key])
+                )
+                if value != event[key] and time is not None:
+                    yield f"{label}: event {first} sets another {key} at the same time; remove one"
+            if "control_cost" in event and "gains" in self._names["dgu"].get(target, ()):
+                yield f"{label}: control_cost cannot retune {target}'s own gains; remove one"
+            yield from self._pair(label, "link", event.get("link"))
+
+    def _sharing(self) -> Iterator[str]:
+        links = self._secondary.get("links")
+        for link in links if isinstance(links, list | tuple) else ():
+            yield from self._pair(SECONDARY, "links", link)
+        dgus = self._names["dgu"]
+        if self._secondary and any("rating" in dgu for dgu in dgus.values()):
+            for name, dgu in dgus.items():
+                if "rating" not in dgu:
+                    yield f"{name}: rating is missing; for sharing, rate every DGU or none"
+
+    def _pair(self, label: str, key: str, pair: object) -> Iterator[str]:
+        if not isinstance(pair, list | tuple):
+            return
+        names = [name for name in map(_name, pair) if name]
+        for name in names:
+            if name not in self._names["dgu"]:
+                advice = suggest(name, self._names["dgu"])
+                yield f"{label}: {key} names {name!r}, which is no DGU; {advice}"
+        if len(set(names)) < len(names):
+            yield f"{label}: {key} joins {names[0]!r} to itself; name two DGUs"
+
+    def _record(self) -> Iterator[str]:
+        patterns = self._simulation.get("record")
+        if not isinstance(patterns, list | tuple):
+            return
+        columns = dict.fromkeys(all_columns(self._names))
+        for pattern in filter(None, map(_name, patterns)):
+            if columns and pattern not in columns and not select([pattern], columns):
+                advice = suggest(pattern, columns)
+                yield f"simulation: record = {show(pattern)} matches no column; {advice}"
+
+
+def event_label(event: object, number: int) -> str:
+    """What to call the event with this number, counted from 1."""
+    target = label_of({"name": event.get("target")}, "") if isinstance(event, Mapping) else ""
+    return f"event {number} ({target})" if target else f"event {number}"
+
+
+def _table(raw: Raw, key: str) -> Raw:
+    table = raw.get(key)
+    return table if isinstance(table, Mapping) else {}
+
+
+def _tables(raw: Raw, key: str) -> list[tuple[int, Raw]]:
+    tables = raw.get(key)
+    numbered = enumerate(tables, 1) if isinstance(tables, list | tuple) else ()
+    return [(number, table) for number, table in numbered if isinstance(table, Mapping)]
+
+
+def _name(value: object) -> str | None:
+    try:
+        return clean_name(value)
+    except ValueError:
+        return None
+
+
+def _seconds(value: object) -> float | None:
+    try:
+        seconds = to_si(value, "s")
+    except ValueError:
+        return None
+    return seconds if seconds >= 0 else None

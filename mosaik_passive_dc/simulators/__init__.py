@@ -1,0 +1,1 @@
+"""Thin mosaik adapters."""

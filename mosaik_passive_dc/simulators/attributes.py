@@ -1,0 +1,115 @@
+"""Attribute tables, from which both a simulator's META and its handling of inputs follow."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.messages import show
+
+#: The attributes of the port exchange and of the record. `connect_dgu` and `build` hide them.
+PORT, DRIVE, TRACE = "port", "drive", "trace"
+RECORDER = "PassiveDCRecorder"
+Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
+
+
+def number(value: object) -> float:
+    """Read an input that must be a finite number."""
+    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
+        raise ValueError("is not a number; send a float")
+    if not math.isfinite(value):
+        raise ValueError("is not finite; fill the gap at its source")
+    return float(value)
+
+
+def not_negative(value: object) -> float:
+    """Read an input that must be 0 or more."""
+    if (result := number(value)) < 0:
+        raise ValueError("is negative; send 0 or more")
+    return result
+
+
+def positive(value: object) -> float:
+    """Read an input that must be above 0."""
+    if (result := number(value)) <= 0:
+        raise ValueError("is not positive; send a value above 0")
+    return result
+
+
+@dataclass(frozen=True)
+class Input:
+    """An input that sets the parameter `key`."""
+
+    key: str
+    read: Callable[[object], float] = number
+    #: Whether several sources add up. Otherwise there may be only one.
+    summed: bool = False
+
+
+@dataclass(frozen=True)
+class Model:
+    """One mosaik model."""
+
+    params: Collection[str]
+    outputs: Sequence[str] = ()
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    #: An input that carries messages, which the simulator reads itself.
+    message_input: str | None = None
+    #: Outputs that are not meant for users.
+    hidden: Sequence[str] = ()
+
+    @property
+    def attributes(self) -> list[str]:
+        """All inputs and outputs."""
+        messages = [self.message_input] if self.message_input else []
+        return [*self.outputs, *self.inputs, *messages, *self.hidden]
+
+
+class Inbox:
+    """Checks other simulators' inputs, and holds their changes until the next step boundary.
+
+    mosaik repeats a value at every step. Only a change acts, so an event can override an input.
+    """
+
+    def __init__(self) -> None:
+        self._sources: dict[tuple[str, str], dict[str, float]] = {}
+        self._pending: dict[tuple[str, str], float] = {}
+
+    def put(
+        self, seconds: float, eid: str, attribute: str, model: Model, values: Mapping[str, object]
+    ) -> None:
+        """Take the values that arrived on one attribute."""
+        if attribute not in model.inputs:
+            inputs = f"its inputs are {', '.join(model.inputs)}" if model.inputs else "it has none"
+            raise InputError(
+                f"{eid}: {next(iter(values))} is connected to {attribute}, which is an output; "
+                f"{inputs}."
+            )
+        spec, known = model.inputs[attribute], self._sources.setdefault((eid, attribute), {})
+        changed = False
+        for source, raw in values.items():
+            if raw is None and seconds == 0:  # A time-shifted connection has no value yet.
+                continue
+            try:
+                value = spec.read(raw)
+            except ValueError as error:
+                raise InputError(
+                    f"{eid}, at t = {seconds:g} s: {attribute} = {show(raw)} from {source} {error}."
+                ) from None
+            changed |= known.get(source) != value
+            known[source] = value
+        if len(known) > 1 and not spec.summed:
+            raise InputError(
+                f"{eid}: {attribute} comes from {' and '.join(known)}; connect only one."
+            )
+        if changed:
+            self._pending[eid, spec.key] = math.fsum(known.values())
+
+    def take(self, names: Collection[str] | None = None) -> list[tuple[str, str, float]]:
+        """Remove and return the changes, as (entity, key, value), for all or some entities."""
+        due = [place for place in self._pending if names is None or place[0] in names]
+        return [(*place, self._pending.pop(place)) for place in due]

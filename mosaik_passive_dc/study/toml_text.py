@@ -1,0 +1,20 @@
+"""Writes a scenario as the text of its file."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+
+def toml_text(tables: Mapping[str, Any]) -> str:
+    """Write the result of `Scenario.to_dict`. Its values look the same in JSON and in TOML."""
+    blocks = []
+    for section, content in tables.items():
+        header = f"[[{section}]]" if isinstance(content, list) else f"[{section}]"
+        for table in content if isinstance(content, list) else [content]:
+            pairs = (
+                f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()
+            )
+            blocks.append("\n".join([header, *pairs]))
+    return "\n\n".join(blocks) + "\n"
