@@ -248,7 +248,7 @@ def _serve(arguments: argparse.Namespace) -> int:
     if arguments.listen and address[0] not in (LOOPBACK, "localhost", "::1"):
         _say(
             "warning",
-            f"mosaik's protocol has no authentication: anyone who reaches {address[0]} can connect.",
+            "mosaik's protocol has no authentication: whoever reaches it can connect.",
         )
     if arguments.stop_with_stdin:
         stop_with_stdin()

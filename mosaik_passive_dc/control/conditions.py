@@ -57,6 +57,11 @@ def decay(node: LinearNode, Y: Floats, rate: float) -> Floats:
     return terms
 
 
+def half_inverse_cost(Y: Floats) -> Floats:
+    """s itself, as a block of size one."""
+    return np.eye(len(Y), 1, 1 - len(Y)).reshape(-1, 1, 1)
+
+
 def at_cost(terms: Floats, control_cost: float) -> Floats:
     """Fix the last unknown, s, to 1/(2R)."""
     fixed = terms[:-1].copy()

@@ -41,7 +41,7 @@ def minimise(cost: Floats, blocks: Sequence[Floats]) -> Floats | None:
         problem, x, parameter = _compiled(len(cost), tuple(block.shape[1] for block in blocks))
         parameter.value = np.column_stack([data, np.append(0.0, cost)]).T
         try:
-            problem.solve(solver=cvxpy.CLARABEL, warm_start=False, **SOLVER_OPTIONS)  # type: ignore[no-untyped-call]
+            problem.solve(solver=cvxpy.CLARABEL, warm_start=False, **SOLVER_OPTIONS)
         except cvxpy.SolverError:
             return None
         solved = problem.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE)

@@ -72,9 +72,8 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
 
     inductive = [line for line in lines if line.inductance]
     resistive = [line for line in lines if not line.inductance]
-    conductance = (
-        incidence(resistive) / [line.resistance for line in resistive] @ incidence(resistive).T
-    )
+    ohms = np.array([line.resistance for line in resistive], dtype=float)
+    conductance = incidence(resistive) / ohms @ incidence(resistive).T
     capacitance = dict.fromkeys(bus, 0.0)
     for load in loads:
         conductance[bus[load.bus], bus[load.bus]] += load.conductance
@@ -84,11 +83,12 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
     states = [f"{dgu.name}.{part}" for dgu in scenario.dgus for part in ("i", "v", "zeta")]
     states += [f"{name}.v" for name in charged] + [f"{line.name}.i" for line in inductive]
     stores = [capacitance[name] for name in charged] + [line.inductance for line in inductive]
+    nodes = [design.node for design in designs.values()]
     P = block_diag(*(np.asarray(design.storage) for design in designs.values()), np.diag(stores))
     # The equations are kept as P x' = F x + G u, in which each port enters with a coefficient 1.
-    resistances = [0.0] * len(charged) + [line.resistance for line in inductive]
-    F = block_diag(*(d.storage @ d.node.A for d in designs.values()), -np.diag(resistances))
-    G = block_diag(*(d.storage @ d.node.Bu for d in designs.values()), np.zeros((len(stores), 0)))
+    decay = [0.0] * len(charged) + [line.resistance / line.inductance for line in inductive]
+    F = P @ block_diag(*(node.A for node in nodes), -np.diag(decay))
+    G = P @ block_diag(*(node.Bu for node in nodes), np.zeros((len(stores), 0)))
     holders = [(dgu.bus, 3 * k + 1) for k, dgu in enumerate(scenario.dgus)]
     holders += [(name, 3 * len(designs) + k) for k, name in enumerate(charged)]
     outflow = np.zeros((size, len(states)))

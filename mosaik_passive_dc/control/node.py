@@ -76,7 +76,7 @@ class Buck:
     """A buck converter's filter and integrator, with state (i, v, ζ) and port (−i_out, v)."""
 
     r: float  # Ω
-    l: float  # H  # noqa: E741
+    l: float  # H
     c: float  # F
     g: float  # S
     z: float  # Ω
@@ -85,7 +85,7 @@ class Buck:
     def node(self) -> LinearNode:
         """The paper's equations for a DGU."""
         return LinearNode(
-            A=[[-self.r / self.l, -1 / self.l, 0], [1 / self.c, -self.g / self.c, 0], [0, 1, 0]],
+            A=[[-self.r / self.l, -1 / self.l, 0], [1 / self.c, -self.g / self.c, 0], [0, 1.0, 0]],
             Bu=[1 / self.l, 0, 0],
             B=[0, 1 / self.c, -self.z],
             C=[0, 1, 0],

@@ -77,10 +77,10 @@ class Member:
     omega: float = 0.0
 
     @classmethod
-    def of(cls, given: Share, period: float, caution: float = 1.0) -> Member:
-        """Fill in the default gains, lowered by `caution` and for a DGU that lags the period."""
-        if given.bandwidth:
-            caution *= min(1.0, given.bandwidth * period)
+    def of(cls, given: Share, period: float, latency: float = 0.0) -> Member:
+        """Fill in the default gains. They fall with the periods that a command takes to act."""
+        response = 1 / (given.bandwidth * period) if given.bandwidth else 0.0
+        caution = 1 / (max(response, 1.0) + latency)
         return cls(
             given,
             given.setpoint,

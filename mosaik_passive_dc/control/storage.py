@@ -31,9 +31,7 @@ def find_optimal_storage(node: LinearNode, gains: Floats) -> tuple[Floats, float
     Y = conditions.inverse_storages(scaled)
     law = np.sqrt(time) * gains / scale @ Y
     law[-1] += scaled.Bu.T
-    s = np.zeros((len(Y), 1, 1))
-    s[-1] = 1.0
-    blocks = [conditions.state_cost(scaled, Y), Y, s]
+    blocks = [conditions.state_cost(scaled, Y), Y, conditions.half_inverse_cost(Y)]
     found = _interior([lmi.substitute(block, law) for block in blocks])
     if found is None:
         return None

@@ -85,8 +85,7 @@ def _largest_cost(node: LinearNode, rate: float) -> tuple[float, bool, list[Floa
         [conditions.decay(node, Y, rate)] if rate else []
     )
     unit = 1 / (float(np.linalg.norm(node.Bu, 2)) ** 2 or 1.0)
-    s = np.zeros((len(Y), 1, 1))
-    s[-1] = 1.0
+    s = conditions.half_inverse_cost(Y)
     weights = np.append(np.ones(len(Y) - 1), unit)[:, None, None]
     *reduced, s = lmi.without_flat_rows([*(block * weights for block in blocks), s], 0)
     x = lmi.minimise(s[1:, 0, 0], [*map(lmi.equilibrated, reduced), s])

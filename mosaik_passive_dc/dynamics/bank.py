@@ -69,7 +69,7 @@ class Bank:
             return True
         if "target" in drive:
             self._note_cost(drive["target"])
-        self._currents.flat = drive["currents"]
+        self._currents.flat[:] = drive["currents"]
         if drive["solved"] > tick:  # The network only looked ahead.
             self._ahead = drive["solved"]
             return False
@@ -86,9 +86,9 @@ class Bank:
         return (response.changes @ self._columns).reshape(len(self.units), STAGES, -1)
 
     def _start(self, start: Start) -> None:
-        steady = start["steady"] or [None] * len(self.units)
+        steady = start["steady"]
         for k, (unit, voltage) in enumerate(zip(self.units, start["voltages"], strict=True)):
-            self._state[k] = unit.start(steady[k], voltage)
+            self._state[k] = unit.start(steady[k] if steady else None, voltage)
         self._currents[:, -1] = start["currents"]
         self._shown = self._state[:, None].copy(), self._currents[:, -1:]
 
@@ -188,7 +188,7 @@ class Bank:
         # The slack keeps rounding from counting as saturation, as in a start from u = 0.
         side: Ints = (command > self._ceiling + 1e-9).astype(int) - (command < self._floor - 1e-9)
         now = self._clock.seconds(self._now)
-        for k in np.flatnonzero(side != self._side):
+        for k in np.flatnonzero(side != self._side).tolist():
             unit, limit = self.units[k], self._ceiling[k] if side[k] > 0 else 0.0
             self._columns[k, self._size + 1, 0] = limit
             self._responses = None

@@ -184,7 +184,7 @@ class Circuit:
         """The buses of islands in which no bus is anchored."""
         if self.anchored.all():
             return ~self.anchored
-        return totals(self.islands, self.anchored, self.layout.size)[self.islands] == 0
+        return ~np.isin(self.islands, self.islands[self.anchored])
 
     @functools.cached_property
     def sinks(self) -> Sinks:

@@ -27,7 +27,8 @@ class Regime:
 
     def equilibrium(self, setpoint: float, limit: float, current: float) -> Floats:
         """The state at a constant output current."""
-        return self._settled @ np.array([setpoint, limit, current])
+        state: Floats = self._settled @ np.array([setpoint, limit, current])
+        return state
 
     @functools.cached_property
     def characteristic(self) -> tuple[float, float, float]:

@@ -40,12 +40,10 @@ def find_equilibrium(
 
     An island with only capacitors keeps the charge that it has at `voltages`.
     """
-    voltage, droop, ceiling, stiff = np.array(
-        [
-            (t["voltage"], t["resistance"], t.get("ceiling", np.inf), t.get("limited_resistance", 0))
-            for t in terminals
-        ]
-    ).reshape(-1, 4).T  # fmt: skip
+    voltage = np.array([terminal["voltage"] for terminal in terminals])
+    droop = np.array([terminal["resistance"] for terminal in terminals])
+    ceiling = np.array([terminal.get("ceiling", np.inf) for terminal in terminals])
+    stiff = np.array([terminal.get("limited_resistance", 0.0) for terminal in terminals])
     floor = np.where(np.isfinite(ceiling), 0.0, -np.inf)
     equations = _Equations(circuit, voltages)
     _refuse_lossless_loops(circuit, names, droop)
@@ -91,10 +89,10 @@ def _refuse_lossless_loops(circuit: Circuit, names: Sequence[str], droop: Floats
     layout = circuit.layout
     branches = [
         (layout.lines[k].name, "resistance", int(layout.from_bus[k]), int(layout.to_bus[k]))
-        for k in np.flatnonzero(circuit.closed & (layout.resistance == 0))
+        for k in np.flatnonzero(circuit.closed & (layout.resistance == 0)).tolist()
     ] + [
         (names[k], "virtual_resistance", int(layout.dgu_bus[k]), -1)
-        for k in np.flatnonzero(droop == 0)
+        for k in np.flatnonzero(droop == 0).tolist()
     ]
     joined = DisjointSet(end for branch in branches for end in branch[2:])
     for name, key, first, second in branches:
@@ -120,7 +118,7 @@ class _Equations:
         sourceless = by_island(layout.has_dgu) == 0
         generating = sourceless & (by_island(draw) < 0)
         lossless = by_island(circuit.shunt) == 0
-        for bus in np.flatnonzero(generating & lossless & (draw < 0)):
+        for bus in np.flatnonzero(generating & lossless & (draw < 0)).tolist():
             raise NoEquilibriumError(
                 f"{layout.buses[bus]}: the generation there has no DGU or resistive load to feed, "
                 "so its voltage rises without end; connect one"

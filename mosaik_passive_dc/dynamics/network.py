@@ -44,8 +44,9 @@ class _Step(NamedTuple):
     end: int
     changes: Floats
     dgu_currents: Floats
-    #: In tolerances: the top Legendre coefficient of each voltage and line drop.
-    errors: Floats
+    #: The two top Legendre coefficients of each voltage and line drop, in tolerances.
+    roughness: Floats
+    #: The estimated error, in tolerances.
     error: float
     #: Whether a straight line between the ends would miss by a noticeable part of the tolerance.
     curved: bool
@@ -149,30 +150,39 @@ class Network:
         error, crossing = (trial.error if trial else 1e3), None
         if trial and self._sources.limited:
             crossing = self._sources.limit_crossing(trial.dgu_currents, self._settings.tolerance)
+        # A fresh transient can hold modes far beyond the step, which the estimate underrates.
+        accurate = error <= (0.4 if control.unproven else 1)
         # Looking ahead only because an input might have come must not change the result.
-        if trial and crossing is None and (error <= 1 or not self._wary()):
+        if trial and crossing is None and (accurate or not self._wary()):
             control.taken(length, error, tried=True)
             return trial
         step = self._force("tick", tick)
-        if crossing is not None and error <= 1:
+        if crossing is not None and accurate:
             control.stop_at(self._origin + math.ceil(crossing * length))
         elif not (self._disturbance and step.error > 1):  # Else the jump may be over by now.
             control.refused(length, error)
         return step
 
-    def _solve(self, which: Literal["planned", "tick"], end: int) -> _Step:
+    def _solve(self, which: Literal["planned", "tick"], end: int, *, insist: bool) -> _Step:
         ports = self._sources.ports(which, self._clock.seconds(end - self._origin))
-        changes, currents = self._solver.solve(self._circuit, self._state, ports)
+        changes, currents = self._solver.solve(self._circuit, self._state, ports, insist=insist)
         shape = changes @ collocation.SHAPE
         if self._disturbance and len(self._jumpy):
             shape[self._jumpy] = changes[self._jumpy] @ collocation.SHAPE_AFTER_JUMP
         shape = np.abs(shape.T) * self._weights
-        *bends, error = shape.max(axis=1).tolist()
-        return _Step(end, changes, currents, shape[-1], error, max(*bends, error) > 0.1)
+        *bends, fourth, fifth = shape.max(axis=1).tolist()
+        # A ringing of amplitude a that a step damps away shows as about a/3 in the top
+        # coefficient. That one can also vanish by chance of phase, so the next one backs it up.
+        error = 3 * max(fifth, fourth / 8)
+        if len((sinks := self._circuit.sinks).loads):
+            margins = self._state[sinks.bus, None] - sinks.min_voltage
+            if (margins * (margins + changes[sinks.bus]) < 0).any():
+                error *= 4  # A kink in a load's current is missed by the high coefficients.
+        return _Step(end, changes, currents, shape[-2:], error, max(*bends, fourth, fifth) > 0.1)
 
     def _try(self, end: int) -> _Step | None:
         try:
-            step = self._solve("planned", end)
+            step = self._solve("planned", end, insist=False)
         except (NotConvergedError, np.linalg.LinAlgError):
             return None
         return step if math.isfinite(step.error) else None
@@ -180,7 +190,7 @@ class Network:
     def _force(self, which: Literal["planned", "tick"], end: int) -> _Step:
         """Solve a step that cannot be taken back."""
         try:
-            step = self._solve(which, end)
+            step = self._solve(which, end, insist=True)
         except NotConvergedError as error:
             cause = "its loads have no consistent voltage; give the bus a capacitance"
             raise self._failure(error.bus, cause) from None
@@ -189,10 +199,10 @@ class Network:
             raise self._failure(int(self._layout.stores.argmin()), cause) from None
         length = end - self._origin
         if step.error > (1 if length == 1 else 10):
+            worst = self._element(int(step.roughness.max(axis=0).argmax()))
             said = (
-                f"At t = {self._clock.seconds(self._origin):g} s the error estimate at "
-                f"{self._element(int(step.errors.argmax()))} is {step.error:.2g} times tolerance = "
-                f"{self._settings.tolerance:g} V"
+                f"At t = {self._clock.seconds(self._origin):g} s the error estimate at {worst} is "
+                f"{step.error:.2g} times tolerance = {self._settings.tolerance:g} V"
             )
             cause = (
                 f": time_resolution = {self._clock.resolution:g} s is too coarse for such a fast "
@@ -218,7 +228,7 @@ class Network:
                 f"the transient has not settled after max_steps = {self._settings.max_steps} "
                 "steps, as in a lasting oscillation; raise max_steps or tolerance to follow it"
             )
-            raise self._failure(int(step.errors[: layout.size].argmax()), cause)
+            raise self._failure(int(step.roughness[-1, : layout.size].argmax()), cause)
         first = 0 if dense else -1
         self.view = View(times[first:], states[:, first:], self._circuit)
         self._state, self._origin, self._disturbance = states[:, -1], step.end, None
@@ -257,7 +267,7 @@ class Network:
                     "current": float(before[k]),
                     "energy": float(lost[k]),
                 }
-                for k in np.flatnonzero(opened)
+                for k in np.flatnonzero(opened).tolist()
             )
 
     def _disturb(self, kind: Literal["input", "event"]) -> None:
@@ -266,7 +276,7 @@ class Network:
         self._effort, self._undisturbed = 0, None
 
     def _check_equilibrium(self) -> None:
-        """Find where a disturbance leads; judge its stability, and note the cost of getting there."""
+        """Find where a disturbance leads, judge its stability, and note the optimal cost."""
         circuit, sources, size = self._circuit, self._sources, self._layout.size
         is_event, time = self._disturbance == "event", self._clock.seconds(self._origin)
         if not is_event and not (

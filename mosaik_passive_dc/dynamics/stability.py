@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.circuit import Circuit
@@ -76,8 +76,8 @@ class Linearisation:
         eigenvalue, shape = max(growing, key=lambda mode: mode[0].real)
         return Mode(eigenvalue, int(np.abs(shape[: self._buses]).argmax()))
 
-    def _shifted(self, shift: complex) -> sparse.linalg.SuperLU[np.complex128]:
-        return splu(sparse.csc_array(self._A - shift * sparse.diags_array(self._E)))  # type: ignore[no-any-return]
+    def _shifted(self, shift: complex) -> SuperLU[Any]:
+        return splu(sparse.csc_array(self._A - shift * sparse.diags_array(self._E)))
 
     def _all_modes(self) -> list[tuple[complex, Complexes]]:
         # Inverting around a shift sends the algebraic equations' infinite eigenvalues to 0.

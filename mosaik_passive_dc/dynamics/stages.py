@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.arrays import Complexes, Floats, Ints
 from mosaik_passive_dc.dynamics.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.collocation import CONSTANT, FROM_MODES, MODES, RATES, TO_MODES
+from mosaik_passive_dc.dynamics.collocation import (
+    CONSTANT,
+    FROM_MODES,
+    MODES,
+    RATES,
+    STAGES,
+    TO_MODES,
+)
 from mosaik_passive_dc.dynamics.linear import Pattern, Solve
+
+#: From an entry's three phasor values to its block in the matrix of all stages.
+_BLOCKS = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES).reshape(MODES, -1)
 
 
 class Ports(NamedTuple):
@@ -32,10 +43,19 @@ class NotConvergedError(ArithmeticError):
         self.bus = bus
 
 
-class _Factors(NamedTuple):
-    solve: Solve
+class _Admittances(NamedTuple):
+    """At the step's three complex frequencies."""
+
     line: Complexes
     dgu: Complexes
+    shunt: Complexes
+    #: By whether it holds the loads' slopes: the solver of the nodal equations.
+    solvers: dict[bool, Solve]
+
+    def entries(self, slope: Floats | float) -> Complexes:
+        """The nodal matrices' entries, with an extra conductance at each bus."""
+        between = -self.line
+        return np.concatenate([self.shunt + slope, self.line, self.line, between, between])
 
 
 class StageSolver:
@@ -48,109 +68,130 @@ class StageSolver:
         self._layout = layout
         self._accuracy = 1e-3 * tolerance
         buses, first, second = np.arange(layout.size), layout.from_bus, layout.to_bus
-        rows = np.concatenate([buses, first, second, first, second])
-        columns = np.concatenate([buses, first, second, second, first])
+        self._rows = np.concatenate([buses, first, second, first, second])[:, None]
+        self._columns = np.concatenate([buses, first, second, second, first])[:, None]
         # The three systems are interleaved in one matrix, so that one call solves them all.
-        modes = np.arange(MODES)
-        self._pattern = Pattern(
-            (MODES * rows[:, None] + modes).ravel(),
-            (MODES * columns[:, None] + modes).ravel(),
-            MODES * layout.size,
-        )
+        self._pattern = self._interleaved(np.arange(MODES), np.arange(MODES))
         self._across = layout.incidence.T
-        self._cache: OrderedDict[Hashable, _Factors] = OrderedDict()
+        self._cache: OrderedDict[Hashable, _Admittances] = OrderedDict()
         self._capacity = max(4, min(64, 100_000 // layout.size))
         self._circuit: Circuit | None = None
-        #: S: the part of each bus's nonlinear loads that the factorisations hold.
-        self._slope = np.zeros(layout.size)
+        #: S: the slope of each bus's nonlinear loads, as the factorisations hold it.
+        self._slope = np.zeros((layout.size, 1))
 
-    def solve(self, circuit: Circuit, state: Floats, ports: Ports) -> tuple[Floats, Floats]:
-        """Return the changes of the state and the DGUs' output currents, at the stages."""
+    def _interleaved(self, rows: Ints, columns: Ints) -> Pattern:
+        """The pattern with a block of entries at (rows, columns) for each nodal entry."""
+        width = int(rows.max()) + 1
+        return Pattern(
+            (width * self._rows + rows).ravel(),
+            (width * self._columns + columns).ravel(),
+            width * self._layout.size,
+        )
+
+    def solve(
+        self, circuit: Circuit, state: Floats, ports: Ports, *, insist: bool
+    ) -> tuple[Floats, Floats]:
+        """Return the changes of the state and the DGUs' output currents, at the stages.
+
+        Without `insist`, give up early on nonlinear loads: a shorter step is cheaper.
+        """
         old, self._circuit = self._circuit, circuit
         if old and (old.closed is not circuit.closed or old.conductance is not circuit.conductance):
             self._cache.clear()
-        layout = self._layout
+        layout, Y = self._layout, self._admittances(circuit, ports)
         voltages, currents = state[: layout.size], state[layout.size :]
         unbalance = (circuit.shunt * voltages + layout.incidence @ currents)[:, None] * CONSTANT
         drop = (self._across @ voltages - layout.resistance * currents)[:, None] * CONSTANT
         e = ports.e @ TO_MODES
-
-        def linear_part() -> tuple[_Factors, Complexes]:
-            factors = self._factors(circuit, ports)
-            fed = layout.dgu_sum @ (factors.dgu * e) - layout.incidence @ (factors.line * drop)
-            return factors, fed - unbalance
-
-        if len(circuit.sinks.loads):
-            factors, rise = self._iterate(circuit, voltages, linear_part)
+        fed = layout.dgu_sum @ (Y.dgu * e) - layout.incidence @ (Y.line * drop) - unbalance
+        if not len(circuit.sinks.loads):
+            rise = self._nodal(Y, fed, sloped=False)
         else:
-            if old is not circuit and self._slope.any():
-                self._use_slope(np.zeros(layout.size))
-            factors, fed = linear_part()
-            rise = factors.solve(fed.ravel()).reshape(-1, MODES)
-        flow = factors.line * (drop + self._across @ rise)
-        output = factors.dgu * (e - rise[layout.dgu_bus])
+            try:
+                rise = self._simplified_newton(circuit, voltages[:, None], Y, fed)
+            except NotConvergedError:
+                if not insist:
+                    raise
+                rise = self._full_newton(circuit, voltages[:, None], Y, fed)
+        flow = Y.line * (drop + self._across @ rise)
+        output = Y.dgu * (e - rise[layout.dgu_bus])
         stages = (np.concatenate([rise, flow, output]) @ FROM_MODES).real
         return stages[: len(state)], stages[len(state) :]
 
-    def _iterate(
-        self,
-        circuit: Circuit,
-        voltages: Floats,
-        linear_part: Callable[[], tuple[_Factors, Complexes]],
-    ) -> tuple[_Factors, Complexes]:
-        """Newton's method with the loads' slopes frozen for as long as that converges fast."""
-        sinks, start = circuit.sinks, voltages[:, None]
-        change = np.zeros((len(voltages), len(TO_MODES)))
-        worst = int(sinks.bus[0])
-        # The last attempt uses the loads' steepest slopes. That is slow, but it finds the
-        # solution below min_voltage when the one above has ceased to exist.
-        for attempt, rounds in enumerate((8, 8, 8, 8, 300)):
-            if attempt == 4:
-                change[:] = 0.0
-                self._use_slope(circuit.sink_sum @ np.abs(sinks.chord(0 * sinks.current))[:, 0])
-            elif attempt:
-                latest = (start + change)[sinks.bus, -1:]
-                self._use_slope(circuit.sink_sum @ sinks.slope(latest)[:, 0])
-            try:
-                factors, fed = linear_part()
-            except np.linalg.LinAlgError:
-                continue
-            previous = np.inf
-            for _ in range(rounds):
-                drawn = circuit.sink_sum @ sinks.drawn((start + change)[sinks.bus])
-                rest = (drawn - self._slope[:, None] * change) @ TO_MODES
-                rise = factors.solve((fed - rest).ravel()).reshape(-1, MODES)
-                improved = (rise @ FROM_MODES).real
-                moves = np.abs(improved - change)
-                move = float(moves.max())
-                rate = move / previous
-                # What remains is about move·rate/(1 − rate); the first round gives no rate.
-                if move < 1e-4 * self._accuracy or 0 < move * rate < self._accuracy * (1 - rate):
-                    return factors, rise
-                worst = int(moves.max(axis=1).argmax())
-                if not np.isfinite(move):
-                    break
-                change, previous = improved, move
-                if rate > 0.3 and attempt < 4:
-                    break
-        raise NotConvergedError(worst)
-
-    def _use_slope(self, slope: Floats) -> None:
-        self._slope = slope
-        self._cache.clear()
-
-    def _factors(self, circuit: Circuit, ports: Ports) -> _Factors:
+    def _admittances(self, circuit: Circuit, ports: Ports) -> _Admittances:
         key = ports.seconds, ports.key
         if key in self._cache:
             self._cache.move_to_end(key)
             return self._cache[key]
         layout, rates = self._layout, RATES / ports.seconds
         impedance = layout.resistance[:, None] + layout.inductance[:, None] * rates
-        line, dgu = circuit.closed[:, None] / impedance, 1 / ports.Z()
-        shunt = (circuit.shunt + self._slope)[:, None] + layout.capacitance[:, None] * rates
-        between = -line
-        values = np.concatenate([shunt + layout.dgu_sum @ dgu, line, line, between, between])
-        self._cache[key] = factors = _Factors(self._pattern.factorise(values.ravel()), line, dgu)
+        dgu = 1 / ports.Z()
+        shunt = circuit.shunt[:, None] + layout.capacitance[:, None] * rates + layout.dgu_sum @ dgu
+        self._cache[key] = found = _Admittances(circuit.closed[:, None] / impedance, dgu, shunt, {})
         if len(self._cache) > self._capacity:
             self._cache.popitem(last=False)
-        return factors
+        return found
+
+    def _nodal(self, Y: _Admittances, fed: Complexes, *, sloped: bool) -> Complexes:
+        if sloped not in Y.solvers:
+            entries = Y.entries(self._slope if sloped else 0.0)
+            Y.solvers[sloped] = self._pattern.factorise(entries.ravel())
+        return Y.solvers[sloped](fed.ravel()).reshape(-1, MODES)
+
+    def _simplified_newton(
+        self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
+    ) -> Complexes:
+        """Iterate with the loads' slopes frozen for as long as that converges fast."""
+        sinks, change = circuit.sinks, np.zeros((len(start), STAGES))
+        for attempt in range(3):
+            if attempt:
+                self._slope = circuit.sink_sum @ sinks.slope((start + change)[sinks.bus, -1:])
+                for cached in self._cache.values():
+                    cached.solvers.pop(True, None)
+            previous = np.inf
+            for _ in range(8):
+                drawn = circuit.sink_sum @ sinks.drawn((start + change)[sinks.bus])
+                try:
+                    rise = self._nodal(
+                        Y, fed - (drawn - self._slope * change) @ TO_MODES, sloped=True
+                    )
+                except np.linalg.LinAlgError:
+                    break
+                improved = (rise @ FROM_MODES).real
+                move = float(np.abs(improved - change).max())
+                rate = move / previous
+                # What remains is about move·rate/(1 − rate); the first round gives no rate.
+                if move < 1e-4 * self._accuracy or 0 < move * rate < self._accuracy * (1 - rate):
+                    return rise
+                if not rate < 1:
+                    break
+                change, previous = improved, move
+                if rate > 0.3:
+                    break
+        raise NotConvergedError(int(sinks.bus[np.abs(change[sinks.bus]).max(axis=1).argmax()]))
+
+    def _full_newton(
+        self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
+    ) -> Complexes:
+        """Newton's method on all stages at once, for loads that cross min_voltage within a tick."""
+        sinks, stages = circuit.sinks, np.arange(STAGES)
+        pattern = self._interleaved(np.repeat(stages, STAGES), np.tile(stages, STAGES))
+        blocks, right = (Y.entries(0.0) @ _BLOCKS).real, (fed @ FROM_MODES).real
+        moves = np.ones((len(start), STAGES))
+        # A bus without capacitance jumps when its solution ceases to exist: down, or back up.
+        high = 2 * self._layout.nominal[:, None]
+        for change in (0 * moves, -start * moves, (high - start) * moves):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                for _ in range(30):
+                    at_sinks = (start + change)[sinks.bus]
+                    slope = circuit.sink_sum @ sinks.slope(at_sinks)
+                    entries = blocks.copy()
+                    entries[: len(start), :: STAGES + 1] += slope
+                    rest = right - circuit.sink_sum @ sinks.drawn(at_sinks) + slope * change
+                    improved = pattern.factorise(entries.ravel())(rest.ravel()).reshape(-1, STAGES)
+                    change, moves = improved, np.abs(improved - change)
+                    if moves.max() < self._accuracy:
+                        return change @ TO_MODES
+                    if not moves.max() < 1e30:
+                        break
+        raise NotConvergedError(int(sinks.bus[moves[sinks.bus].max(axis=1).argmax()]))

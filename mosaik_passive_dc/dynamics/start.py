@@ -63,7 +63,7 @@ def initial_state(
     e = _INSTANT * elastance * outputs[:, None] * NODES
     ports = Ports(_INSTANT, e, None, lambda: _INSTANT * elastance / RATES)
     try:
-        changes, stage_outputs = StageSolver(layout, 1e-4).solve(circuit, state, ports)
+        changes, stage_outputs = StageSolver(layout, 1e-4).solve(circuit, state, ports, insist=True)
     except NotConvergedError as error:
         raise InputError(
             f"{layout.buses[error.bus]}: no voltage fits the initial values; give it a capacitance."

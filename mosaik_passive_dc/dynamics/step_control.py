@@ -9,7 +9,7 @@ from collections.abc import Iterable
 #: The error measure grows with this power of the step length.
 _ORDER = 5
 #: A step that cannot be taken back aims at this fraction of the tolerance.
-_SAFETY = 0.5
+_SAFETY = 0.8
 
 
 class StepControl:
@@ -65,4 +65,4 @@ class StepControl:
     def _rung(self, ticks: float) -> int:
         """The longest length on the ladder that does not exceed `ticks` by more than rounding."""
         halvings = max(0, math.ceil(math.log2(self._longest / max(ticks, 0.5)) - 0.01))
-        return max(1, round(self._longest / 2**halvings))
+        return max(1, round(math.ldexp(self._longest, -halvings)))

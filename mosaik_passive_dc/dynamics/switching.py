@@ -50,4 +50,5 @@ def lost_energy(circuit: Circuit, opened: Floats, before: Floats, after: Floats)
     own = opened * inductance * before**2 / 2
     others = float(((1 - opened) * inductance) @ (before**2 - after**2)) / 2
     weights = opened * before**2
-    return own + (max(others, 0.0) * weights / weights.sum() if weights.any() else 0.0)
+    lost: Floats = own + max(others, 0.0) * weights / (weights.sum() or 1.0)
+    return lost

@@ -7,7 +7,7 @@ import unicodedata
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from mosaik_passive_dc.model.units import to_si
 
@@ -65,21 +65,20 @@ def _in(unit: str) -> BeforeValidator:
     return BeforeValidator(functools.partial(_number, unit))
 
 
-_TEXT_TOO = WithJsonSchema({"type": ["number", "string"]})
 Positive = Field(gt=0)
 NotNegative = Field(ge=0)
 
 Name = Annotated[str, BeforeValidator(clean_name)]
 Flag = Annotated[bool, BeforeValidator(to_flag)]
-Number = Annotated[float, _in(""), _TEXT_TOO]
-Amperes = Annotated[float, _in("A"), _TEXT_TOO]
-Farads = Annotated[float, _in("F"), _TEXT_TOO]
-Henries = Annotated[float, _in("H"), _TEXT_TOO]
-Ohms = Annotated[float, _in("ohm"), _TEXT_TOO]
-PerSecond = Annotated[float, _in("1/s"), _TEXT_TOO]
-RadiansPerSecond = Annotated[float, _in("rad/s"), _TEXT_TOO]
-Seconds = Annotated[float, _in("s"), _TEXT_TOO]
-Siemens = Annotated[float, _in("S"), _TEXT_TOO]
-Volts = Annotated[float, _in("V"), _TEXT_TOO]
-VoltSeconds = Annotated[float, _in("V*s"), _TEXT_TOO]
-Watts = Annotated[float, _in("W"), _TEXT_TOO]
+Number = Annotated[float, _in("")]
+Amperes = Annotated[float, _in("A")]
+Farads = Annotated[float, _in("F")]
+Henries = Annotated[float, _in("H")]
+Ohms = Annotated[float, _in("ohm")]
+PerSecond = Annotated[float, _in("1/s")]
+RadiansPerSecond = Annotated[float, _in("rad/s")]
+Seconds = Annotated[float, _in("s")]
+Siemens = Annotated[float, _in("S")]
+Volts = Annotated[float, _in("V")]
+VoltSeconds = Annotated[float, _in("V*s")]
+Watts = Annotated[float, _in("W")]

@@ -130,9 +130,8 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
             model, data[eid] = self._models[eid], {}
             for attribute in attributes:
                 if attribute in model.inputs or attribute == model.message_input:
-                    raise InputError(
-                        f"{eid}: {attribute} is an input; its outputs are {', '.join(model.outputs)}."
-                    )
+                    choices = ", ".join(model.outputs)
+                    raise InputError(f"{eid}: {attribute} is an input; its outputs are {choices}.")
                 data[eid][attribute] = self._output(eid, attribute)
         return data
 

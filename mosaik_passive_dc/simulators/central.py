@@ -30,7 +30,7 @@ class CentralSimulator(SecondarySimulator):
         super()._configure(settings)
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
-        return self._enrol(validated(Share, params, model), model, 1 / (1 + self._latency))
+        return self._enrol(validated(Share, params, model), model, self._latency)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Run one period."""

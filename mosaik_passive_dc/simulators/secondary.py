@@ -31,14 +31,14 @@ class SecondarySimulator(Simulator):
         self._period = self._ticks("step_size", settings.pop("step_size", None))
         super()._configure(settings)
 
-    def _enrol(self, given: Share, model: str, caution: float = 1.0) -> Entity:
+    def _enrol(self, given: Share, model: str, latency: float = 0.0) -> Entity:
         if given.virtual_resistance + given.grid_resistance == 0:
             raise InputError(
                 f"{given.name}: virtual_resistance = 0 gives the sharing gain no scale; "
                 "give grid_resistance."
             )
         entity = self._register(given.name, model)
-        self._members[given.name] = Member.of(given, self._clock.seconds(self._period), caution)
+        self._members[given.name] = Member.of(given, self._clock.seconds(self._period), latency)
         self._measured[given.name] = {"island": 0.0}
         return entity
 

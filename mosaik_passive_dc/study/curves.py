@@ -23,7 +23,7 @@ class Curves(NamedTuple):
     names: list[str]
     values: Floats
     envelope: Floats | None
-    count: int
+    total: int
 
 
 def curves(table: Table, columns: Columns, start: int, stop: int, most: int = MAX_CURVES) -> Curves:

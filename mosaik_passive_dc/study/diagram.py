@@ -46,8 +46,10 @@ def diagram(scenario: Scenario) -> Figure | None:
             LineCollection(segments, colors="0.45", linestyles=styles, linewidths=1.2)
         )
     held: dict[str, list[str]] = {bus: [] for bus in buses}
-    for element in (*scenario.dgus, *scenario.loads):
-        held[element.bus].append(element.name)
+    for dgu in scenario.dgus:
+        held[dgu.bus].append(dgu.name)
+    for load in scenario.loads:
+        held[load.bus].append(load.name)
     fed = {dgu.bus for dgu in scenario.dgus}
     handles, labels = [], []
     for kind, (label, marker, colour) in enumerate(_KINDS):

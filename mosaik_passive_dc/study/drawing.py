@@ -21,9 +21,9 @@ from matplotlib.text import Text
 def _font_for(character: str) -> str | None:
     """The first installed font that has this character."""
     for entry in font_manager.fontManager.ttflist:
-        if "Last Resort" not in entry.name and Path(entry.fname).exists():
-            if font_manager.get_font(entry.fname).get_char_index(ord(character)):
-                return entry.name
+        usable = "Last Resort" not in entry.name and Path(entry.fname).exists()
+        if usable and font_manager.get_font(entry.fname).get_char_index(ord(character)):
+            return entry.name
     return None
 
 

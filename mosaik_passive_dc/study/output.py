@@ -136,7 +136,8 @@ def _read_summary(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: was not written by {PRODUCT}; name an output folder.")
     if summary.get("format") != FORMAT:
         raise InputError(
-            f"{path}: format = {summary.get('format')!r} is unknown to this version; upgrade {PRODUCT}."
+            f"{path}: format = {summary.get('format')!r} is unknown to this version; "
+            f"upgrade {PRODUCT}."
         )
     needed = ("columns", "rows", "files", "complete", "certified", "warnings", "dgus", "scenario")
     if missing := [key for key in needed if key not in summary]:

@@ -30,6 +30,7 @@ _LABELS = {
     "P_loss[W]": "line loss [W]",
 }
 _MAX_MARKS = 50
+_TIME_UNITS = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")]
 
 
 def draw(
@@ -41,7 +42,7 @@ def draw(
     labels = [shorten(name) for name in drawn.names]
     if drawn.envelope is not None:
         handles.append(ax.fill_between(times, *drawn.envelope.T, color="0.82", linewidth=0))
-        labels.append(f"all {drawn.count}")
+        labels.append(f"all {drawn.total}")
     ax.margins(x=0)
     ax.grid(alpha=0.25)
     ax.ticklabel_format(useOffset=False)
@@ -135,11 +136,7 @@ def close_up(traces: Traces, event: Mapping[str, Any], end: float) -> Figure | N
     axes = figure.subplots(len(panels), 2, sharex="col", squeeze=False)
     for row, (label, columns) in zip(axes, panels, strict=True):
         for ax, span in zip(row, spans, strict=True):
-            unit, symbol = next(
-                u
-                for u in ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
-                if span >= 2 * u[0] or u[1] == "ns"
-            )
+            unit, symbol = next((u for u in _TIME_UNITS if span >= 2 * u[0]), _TIME_UNITS[-1])
             stop = min(table.last_at(time + span) + 1, last) + 1
             entries = draw(ax, curves(table, columns, first, stop), time, unit)
             ax.set_xlim(-0.02 * span / unit, span / unit)

@@ -21,12 +21,12 @@ from mosaik_passive_dc.model.messages import refuse
 from mosaik_passive_dc.model.scenario import Scenario
 
 TITLE = "* DC microgrid exported by mosaik-passive-dc"
-#: s: an event takes this long, because ngspice needs continuous sources.
-_EDGE = 1e-9
-#: s: the time constant with which an opened line's current dies.
-_QUENCH = 1e-8
-#: With ngspice's default tolerances the paper's grid comes out a volt off.
-_OPTIONS = "reltol=1e-7 abstol=1e-6 chgtol=1e-9 method=gear"
+#: An event's duration, and an opened line's time constant, relative to ngspice's longest step.
+#: Its sources must be continuous, and it aborts at steps below 1e-11 of the longest.
+_EDGE, _QUENCH = 1e-7, 2e-7
+#: With the default tolerances the paper's grid comes out a volt off. trtol tightens the step
+#: control alone; a lower reltol makes ngspice abort at a switch.
+_OPTIONS = "reltol=1e-6 trtol=0.03 abstol=1e-6 chgtol=1e-6 method=gear"
 _SAFE = re.compile(r"[a-z][a-z0-9]{0,30}")
 _TAKEN = {"gnd", "time", "temper", "hertz", "pi", "e", "all", "alli", "allv"}
 
@@ -57,6 +57,8 @@ class _Netlist:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        #: s: ngspice's longest step, for a run that is not shorter.
+        self._longest = max(0.01, scenario.simulation.duration / 1e5)
         designs = design_grid(scenario)
         self._units = [Unit.of_converter(dgu, designs[dgu.name]) for dgu in scenario.dgus]
         bank = Bank(self._units, Clock(scenario.simulation.time_resolution))
@@ -90,7 +92,7 @@ class _Netlist:
         yield from self._dgus()
         yield from self._loads()
         yield from self._lines()
-        for k in np.flatnonzero(~self._layout.stores):
+        for k in np.flatnonzero(~self._layout.stores).tolist():
             node = self._node[self._layout.buses[k]]
             yield f"Rfloat{k} {node} 0 1e9"  # Defines the voltage when the bus is cut off.
         for bus, node in self._node.items():
@@ -101,12 +103,12 @@ class _Netlist:
         )
         yield f".options {_OPTIONS}"
         # ngspice takes its first step from the first number, and its longest from the last.
-        longest = min(simulation.step, simulation.duration / 50)
+        longest = min(self._longest, simulation.duration / 50)
         yield f".tran 1e-7 {simulation.duration!r} 0 {longest!r} uic"
-        yield f".width out={min(40 + 17 * len(printed), 1000)}"
+        yield f".width out={min(40 + 22 * len(printed), 1200)}"
         for first in range(0, len(printed), 50):
             yield ".print tran " + " ".join(f"v({node})" for node in printed[first : first + 50])
-        yield ".end"
+        yield from (".control", "set numdgt=11", ".endc", ".end")
 
     def _value(self, element: Any, key: str, node: str, out: list[str]) -> str | None:
         """An expression for a parameter; None if it is always 0. Sources are added to `out`."""
@@ -117,7 +119,7 @@ class _Netlist:
         for time, new in self._steps[element.name, key].items():
             time = max(time, *points)
             points.setdefault(time, value)
-            points[time + _EDGE] = value = float(new)
+            points[time + _EDGE * self._longest] = value = float(new)
         out += [f"V{node} {node} 0 PWL(", *(f"+ {t!r} {v!r}" for t, v in points.items()), "+ )"]
         return f"v({node})"
 
@@ -187,7 +189,7 @@ class _Netlist:
                 )
                 continue
             if switched:  # Open, the breaker takes the whole voltage and quenches the current.
-                quench = f"{line.inductance / _QUENCH!r}*i(V{n}i)"
+                quench = f"{line.inductance / (_QUENCH * self._longest)!r}*i(V{n}i)"
                 out.append(f"B{n}s {first} {n}a V=(1-{closed})*({across}+{quench})")
                 out.append(f"V{n}i {n}a {n}b 0")
                 first = f"{n}b"

@@ -16,8 +16,9 @@ def write_cells(file: IO[str], cells: Iterable[object]) -> None:
     ]
     # Where spreadsheets split at semicolons, an unquoted one would start a new cell.
     risky = any(isinstance(cell, str) and ";" in cell for cell in row)
-    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
-    csv.writer(file, lineterminator="\n", quoting=quoting).writerow(row)
+    csv.writer(
+        file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    ).writerow(row)
 
 
 def original_text(cell: str) -> str:

@@ -18,6 +18,7 @@ from typing import Any
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.elements import DGU, Line, Load
+from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.messages import refuse, show, suggest
 from mosaik_passive_dc.model.scenario import SECONDARY, Event, Scenario, Secondary, Simulation
 from mosaik_passive_dc.model.validation import scenario_from_dict
@@ -27,7 +28,7 @@ from mosaik_passive_dc.study.running import execute
 from mosaik_passive_dc.study.traces import Traces
 
 MAX_CASES = 10_000
-_MODELS = {
+_MODELS: dict[str, type[Table]] = {
     "simulation": Simulation,
     SECONDARY: Secondary,
     "dgu": DGU,

@@ -51,9 +51,9 @@ def _check_equilibria(scenario: Scenario, designs: dict[str, Design]) -> list[No
     dgu_buses = [dgu.bus for dgu in scenario.dgus]
     layout = Layout(scenario.buses, scenario.loads, scenario.lines, dgu_buses, setpoints)
     circuit = Circuit.initial(layout)
-    position = {
-        e.name: k for some in (units, scenario.loads, scenario.lines) for k, e in enumerate(some)
-    }
+    position = {name: k for k, name in enumerate(names)}
+    position.update({load.name: k for k, load in enumerate(scenario.loads)})
+    position.update({line.name: k for k, line in enumerate(scenario.lines)})
     notes: list[Note] = []
     watchdog = Watchdog(notes)
 
@@ -64,7 +64,7 @@ def _check_equilibria(scenario: Scenario, designs: dict[str, Design]) -> list[No
         except NoEquilibriumError as error:
             watchdog.no_equilibrium(time, error)
             return
-        for k in np.flatnonzero(at.saturated):
+        for k in np.flatnonzero(at.saturated).tolist():
             text = (
                 f"{names[k]}, from t = {time:g} s: saturates at equilibrium; raise source_voltage."
             )
