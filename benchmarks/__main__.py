@@ -123,12 +123,12 @@ def ratios(found: dict[str, dict[str, Result]], folder: Path) -> list[list[str]]
             add(f"{grid} / {ring}: {text}", (grid, who, "seconds"), (ring, who, "seconds"))
     if ring in found:
         design = work("designs", ring, folder)
-        text = f"designing 1,000 different converters ({design['seconds']:.2f} s) / their ring's `world.run`"
+        text = f"1,000 different designs ({design['seconds']:.2f} s) / their ring's `world.run`"
         rows.append([text, f"{design['seconds'] / design['run']:.2f}"])
     if "ring-10" in found:
         work("long_scenario", "ring-10", folder)
         short, long = (command_line(folder / f"{seconds}.toml")["megabytes"] for seconds in (2, 20))
-        text = f"ring-10, all columns at 1 ms, with the report: memory for 20 s / for 2 s ({short:.0f} MB)"
+        text = f"ring-10, all columns at 1 ms: memory for 20 s / for 2 s ({short:.0f} MB)"
         rows.append([text, f"{long / short:.2f}"])
     return rows
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
+import gc
 import json
 import pickle
 import sys
@@ -68,6 +68,7 @@ def timed_run(tables: grids.Tables) -> tuple[float, Any]:
     spent, original = [], mosaik.World.run
 
     def timed(*args: Any, **kwargs: Any) -> None:
+        gc.collect()  # An earlier run's matrices must not be reused.
         began = time.perf_counter()
         original(*args, **kwargs)
         spent.append(time.perf_counter() - began)
@@ -130,10 +131,12 @@ def scipy_best(name: str, folder: Path) -> Result:
     parts = list(whole_grid.segments(tables))
     # LSODA takes no sparse Jacobian.
     for method in ["Radau", "BDF", *["LSODA"] * (len(tables["dgu"]) <= 10)]:
-        for tolerance in (10 ** (-k / 2) for k in itertools.count(2)):
+        for tolerance in np.logspace(-1, -9, 17):
             miss = error(folder, *np.hstack(whole_grid.solve(parts, method, tolerance)))
             if miss <= TARGET:
                 break
+        else:
+            continue
         for _ in range(repeats(tables) if len(tables["dgu"]) <= 1000 else 1):
             began = time.perf_counter()
             whole_grid.solve(parts, method, tolerance)

@@ -69,7 +69,7 @@ def test_cmd_and_connect_give_the_same_results():
 
 def test_a_remote_error_is_not_hidden():
     with listening("dgu") as (process, dgu):
-        with pytest.raises(Exception, match="(?i)clos|connection"):
+        with pytest.raises(Exception, match=r"(?i)clos|connection"):
             stepped_feeder({"DGU": dgu}, value=-1.0)
         assert process.wait(60) == 1
         assert "dgu1, at t = 0.05 s: control_cost = -1.0 from Feed-0.feed" in process.stderr.read()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Ints
+from mosaik_passive_dc.arrays import Floats, Ints, from_list
 from mosaik_passive_dc.dynamics.clock import Clock
 from mosaik_passive_dc.dynamics.closed_loop import Regime
 from mosaik_passive_dc.dynamics.collocation import STAGES, extrapolation, interpolation
@@ -19,8 +19,8 @@ from mosaik_passive_dc.dynamics.messages import (
     StepPort,
     warning,
 )
-from mosaik_passive_dc.dynamics.responses import Responses
-from mosaik_passive_dc.dynamics.unit import Unit
+from mosaik_passive_dc.dynamics.responses import Responses, shared_responses
+from mosaik_passive_dc.dynamics.unit import Unit, equilibria, initial_states
 
 #: Stands for "no bound" in a guard, because JSON has no infinity.
 _FAR = 1e300
@@ -48,8 +48,8 @@ class Bank:
         self._version = 0
         self._changed: set[int] = set()
         self._origin = self._now = 0
-        #: The states and output currents to report, at the recorded stages; the last is now.
-        self._shown = self._state[:, None], self._currents[:, -1:]
+        #: The states at the last step's stages, and whether the inner ones are recorded.
+        self._shown, self._dense = self._state[:, None], False
         self._ahead: int | None = None
         self._table: Floats | None = None
 
@@ -69,38 +69,37 @@ class Bank:
             return True
         if "target" in drive:
             self._note_cost(drive["target"])
-        self._currents.flat[:] = drive["currents"]
+        if currents := drive.get("currents"):
+            alone = len(currents) == STAGES
+            self._currents[:] = currents if alone else from_list(currents).reshape(-1, STAGES)
         if drive["solved"] > tick:  # The network only looked ahead.
             self._ahead = drive["solved"]
             return False
-        self._ahead = None
-        states = self._state[:, None] + self._changes(tick)
+        states = self._stages(tick)
         self._state[:] = states[:, -1]
-        first = 0 if drive["dense"] else -1
-        self._shown = states[:, first:], self._currents[:, first:]
-        self._origin = tick
+        self._shown, self._dense = states, drive["dense"]
+        self._origin, self._ahead = tick, None
         return True
 
-    def _changes(self, end: int) -> Floats:
+    def _stages(self, end: int) -> Floats:
+        """The states at the stages of the step that ends at `end`."""
         response = self._current_responses().over(self._clock.seconds(end - self._origin))
-        return (response.changes @ self._columns).reshape(len(self.units), STAGES, -1)
+        return (response.states @ self._columns).reshape(-1, STAGES, self._size)
 
     def _start(self, start: Start) -> None:
-        steady = start["steady"]
-        for k, (unit, voltage) in enumerate(zip(self.units, start["voltages"], strict=True)):
-            self._state[k] = unit.start(steady[k] if steady else None, voltage)
+        if start["steady"]:
+            self._state[:] = equilibria(self.units, start["steady"])
+        self._state[:] = initial_states(self.units, self._state, start["voltages"])
         self._currents[:, -1] = start["currents"]
-        self._shown = self._state[:, None].copy(), self._currents[:, -1:]
+        self._shown = self._state[:, None].copy()
 
     def _note_cost(self, target: list[float]) -> None:
         """Note this bank's part of the optimal cost from the present state to the target."""
-        cost = 0.0
-        for unit, state, current in zip(self.units, self._state, target, strict=True):
-            design, offset = unit.loop.design, state - unit.equilibrium(current)
-            if design.storage is None or not design.certificate.optimal:
-                self.notes.append({"kind": "cost", "tick": self._origin, "cost": None})
-                return
-            cost += float(offset @ design.storage @ offset) / 2
+        designs, cost = [unit.loop.design for unit in self.units], None
+        if all(design.certificate.optimal for design in designs):
+            offsets = self._state - equilibria(self.units, target)
+            storages = np.array([design.storage for design in designs])
+            cost = float(np.einsum("ki,kij,kj", offsets, storages, offsets)) / 2
         self.notes.append({"kind": "cost", "tick": self._origin, "cost": cost})
 
     def outputs(self) -> Floats:
@@ -113,13 +112,15 @@ class Bank:
         return self._table
 
     def _tabulate(self) -> Floats:
-        states, currents = self._shown
+        first = 0 if self._dense else -1
+        states, currents = self._shown[:, first:], self._currents[:, first:]
         if self._ahead is not None:
             fraction = (self._now - self._origin) / (self._ahead - self._origin)
             weights = interpolation(np.array([fraction]))
             # The last step's final current is gone, so the stages alone give the present one.
             currents = self._currents @ extrapolation(fraction)
-            states = self._state[:, None] + weights.T @ self._changes(self._ahead)
+            start = self._state[:, None]
+            states = start + weights.T @ (self._stages(self._ahead) - start)
         table = np.empty((5, *currents.shape))
         table[0:4:3] = (self._current_responses().observed @ states.swapaxes(1, 2)).swapaxes(0, 1)
         table[1] = states[:, :, 0]
@@ -212,6 +213,6 @@ class Bank:
                 unit.loop.limited if side else unit.loop.free
                 for unit, side in zip(self.units, self._side, strict=True)
             ]
-            self._responses = Responses(regimes, self._guarded)
+            self._responses = shared_responses(regimes, self._guarded)
             self._version += 1
         return self._responses

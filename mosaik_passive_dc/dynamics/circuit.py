@@ -150,7 +150,12 @@ class Circuit:
         for key, position, value in changes:
             arrays[key][position] = value
         new = {key: array for key, array in arrays.items() if (array != getattr(self, key)).any()}
-        return dataclasses.replace(self, **new) if new else self
+        if not new:
+            return self
+        changed = dataclasses.replace(self, **new)
+        if "closed" not in new:  # The islands are the same, and finding them takes long.
+            vars(changed)["islands"] = self.islands
+        return changed
 
     @functools.cached_property
     def shunt(self) -> Floats:

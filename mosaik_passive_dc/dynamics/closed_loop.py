@@ -22,18 +22,14 @@ class Regime:
     forcing: Floats
 
     @functools.cached_property
-    def _settled(self) -> Floats:
+    def settled(self) -> Floats:
+        """From (setpoint, limit, constant output current) to the state at equilibrium."""
         return np.linalg.solve(self.J, np.column_stack([-self.forcing, self.node.B]))
-
-    def equilibrium(self, setpoint: float, limit: float, current: float) -> Floats:
-        """The state at a constant output current."""
-        state: Floats = self._settled @ np.array([setpoint, limit, current])
-        return state
 
     @functools.cached_property
     def characteristic(self) -> tuple[float, float, float]:
         """The DC voltage for one volt of setpoint and one of limit, and the DC resistance."""
-        by_setpoint, by_limit, by_current = (self.node.C[0] @ self._settled).tolist()
+        by_setpoint, by_limit, by_current = (self.node.C[0] @ self.settled).tolist()
         # An exact zero lets the network see that two such sources cannot share a bus.
         return by_setpoint, by_limit, -by_current if abs(by_current) > 1e-12 else 0.0
 

@@ -36,10 +36,10 @@ RATES, TO_MODES, FROM_MODES = _diagonalise()
 #: The phasors of a constant 1.
 CONSTANT: Complexes = TO_MODES.sum(axis=0)
 
-#: `changes @ SHAPE` gives the Legendre coefficients of degrees 2 to 5.
-SHAPE: Floats = _TO_LEGENDRE[2:].T.copy()
+#: `SHAPE @ changes` gives the Legendre coefficients of degrees 2 to 5.
+SHAPE: Floats = _TO_LEGENDRE[2:].copy()
 #: The same from the stages alone, with degree 4 twice, for a value that may jump at the start.
-SHAPE_AFTER_JUMP: Floats = _FROM_STAGES[[2, 3, 4, 4]].T
+SHAPE_AFTER_JUMP: Floats = _FROM_STAGES[[2, 3, 4, 4]]
 
 
 def interpolation(fractions: Floats) -> Floats:

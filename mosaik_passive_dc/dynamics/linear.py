@@ -48,13 +48,16 @@ class Pattern:
         if size <= _DENSE_SIZE:
             return np.linalg.inv(data.reshape(size, size).T).dot
         matrix = sparse.csc_array((data, self._rows, self._starts), shape=(size, size))
-        try:
-            # Grid matrices are symmetric in shape and have almost no dense blocks.
-            return splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
-            ).solve
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        return sparse_solver(matrix)
+
+
+def sparse_solver(matrix: sparse.csc_array[Any]) -> Solve:
+    """Factorise a grid's matrix, or raise LinAlgError if it is singular."""
+    try:
+        # Grid matrices are symmetric in shape and have almost no dense blocks.
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
 
 
 def components(size: int, first: Ints, second: Ints) -> Ints:

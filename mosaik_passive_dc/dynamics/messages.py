@@ -86,6 +86,7 @@ class Drive(TypedDict):
     end: int
     start: NotRequired[Start]
     #: The step just solved: its end, its stage currents, and whether its inner stages are recorded.
+    #: The currents are sent once, so they are left out at the end of a step that was solved ahead.
     solved: NotRequired[int]
     currents: NotRequired[list[float]]
     dense: NotRequired[bool]

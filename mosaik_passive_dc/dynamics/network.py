@@ -18,6 +18,7 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics import collocation
 from mosaik_passive_dc.dynamics.circuit import Change, Circuit
 from mosaik_passive_dc.dynamics.clock import Clock
+from mosaik_passive_dc.dynamics.collocation import STAGES
 from mosaik_passive_dc.dynamics.equilibrium import (
     Equilibrium,
     NoEquilibriumError,
@@ -37,7 +38,7 @@ from mosaik_passive_dc.model.scenario import Integration
 _FIRST_MOVE = 100
 #: A voltage of this many times the setpoint means that the run has diverged.
 _RUNAWAY = 1000
-_NODES = collocation.NODES.tolist()
+_INNER_NODES = collocation.NODES[:-1].tolist()
 
 
 class _Step(NamedTuple):
@@ -110,18 +111,17 @@ class Network:
 
     def advance(self, tick: int, ports: Sequence[Port]) -> bool:
         """Move to `tick`. Return whether it is a step boundary, where changes can act."""
-        step, self._ahead = self._ahead or self._solve_step(tick, ports), None
+        known, self._ahead = self._ahead, None
+        step = known or self._solve_step(tick, ports)
         dense = step.curved and step.end - self._origin > 1
         self._drives = [
-            {
-                "next": step.end,
-                "end": step.end,
-                "solved": step.end,
-                "currents": step.dgu_currents[part].ravel().tolist(),
-                "dense": dense,
-            }
-            for part in self._sources.slices
+            {"next": step.end, "end": step.end, "solved": step.end, "dense": dense}
+            for _ in self._sources.slices
         ]
+        if not known:
+            currents = step.dgu_currents.ravel().tolist()
+            for drive, part in zip(self._drives, self._sources.slices, strict=True):
+                drive["currents"] = currents[STAGES * part.start : STAGES * part.stop]
         if target := self._target:
             for drive, part in zip(self._drives, self._sources.slices, strict=True):
                 drive["target"] = target.dgu_currents[part].tolist()
@@ -166,10 +166,10 @@ class Network:
     def _solve(self, which: Literal["planned", "tick"], end: int, *, insist: bool) -> _Step:
         ports = self._sources.ports(which, self._clock.seconds(end - self._origin))
         changes, currents = self._solver.solve(self._circuit, self._state, ports, insist=insist)
-        shape = changes @ collocation.SHAPE
+        shape = collocation.SHAPE @ changes.T
         if self._disturbance and len(self._jumpy):
-            shape[self._jumpy] = changes[self._jumpy] @ collocation.SHAPE_AFTER_JUMP
-        shape = np.abs(shape.T) * self._weights
+            shape[:, self._jumpy] = collocation.SHAPE_AFTER_JUMP @ changes[self._jumpy].T
+        shape = np.abs(shape) * self._weights
         *bends, fourth, fifth = shape.max(axis=1).tolist()
         # A ringing of amplitude a that a step damps away shows as about a/3 in the top
         # coefficient. That one can also vanish by chance of phase, so the next one backs it up.
@@ -218,10 +218,13 @@ class Network:
     def _commit(self, step: _Step, dense: bool) -> None:
         layout, length = self._layout, step.end - self._origin
         states = self._state[:, None] + step.changes
-        times = [self._clock.seconds(self._origin + node * length) for node in _NODES[:-1]]
+        risky = self._risky()
+        inner = _INNER_NODES if dense or risky else ()
+        times = [self._clock.seconds(self._origin + node * length) for node in inner]
         times.append(self._clock.seconds(step.end))
-        self._watchdog.check_loads(self._circuit, times, states[: layout.size])
-        if self._risky() or not math.isfinite(step.error):
+        if risky:
+            self._watchdog.check_loads(self._circuit, times, states[: layout.size])
+        if risky or not math.isfinite(step.error):
             self._refuse_runaway(states[: layout.size, -1])
         if self._effort > self._settings.max_steps:
             cause = (

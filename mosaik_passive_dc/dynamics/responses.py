@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ _WEIGHTS = FROM_MODES.T[:, None, :] * np.vstack([CONSTANT, -TO_MODES])
 class Response(NamedTuple):
     """Matrices that act on each DGU's column (state, setpoint, limit, stage currents)."""
 
-    #: To the changes of the state, stage by stage.
-    changes: Floats
+    #: To the state, stage by stage.
+    states: Floats
     #: To e for the voltage and then for the command K x; the stage currents play no part.
     free: Floats
     #: The phasor impedances from the current to the voltage, and to the command.
@@ -49,7 +50,9 @@ class Responses:
         #: For each DGU, the rows that give its voltage and its command from its state.
         self.observed: Floats = seen[self._kinds]
         self._seen = seen[:, None, : 1 + guarded]
-        self._rates = RATES[:, None, None] * np.eye(self._J.shape[-1])
+        states = self._J.shape[-1]
+        self._rates = RATES[:, None, None] * np.eye(states)
+        self._held = np.eye(states, states + 2 + STAGES)
         self.over = functools.lru_cache(maxsize=max(8, min(128, 50_000 // len(regimes))))(
             self._compute
         )
@@ -65,8 +68,17 @@ class Responses:
         free = (self._seen @ changes).swapaxes(1, 2).reshape(kinds, -1, changes.shape[-1]).copy()
         free[..., -STAGES:] = 0.0
         Z = (self._seen @ phasors[..., -1:])[self._kinds, :, :, 0]
-        changes = changes.reshape(kinds, STAGES * states, -1)
+        stages = (changes + self._held).reshape(kinds, STAGES * states, -1)
         if kinds > 1:  # A single kind is broadcast instead.
-            changes, free = changes[self._kinds], free[self._kinds]
+            stages, free = stages[self._kinds], free[self._kinds]
         flat = [Z[..., k].ravel().copy().view(float).tolist() for k in range(Z.shape[-1])]
-        return Response(changes, free, flat[0], flat[-1])
+        return Response(stages, free, flat[0], flat[-1])
+
+
+_IN_USE: weakref.WeakValueDictionary[Hashable, Responses] = weakref.WeakValueDictionary()
+
+
+def shared_responses(regimes: Sequence[Regime], guarded: bool) -> Responses:
+    """Identical DGUs share their matrices, also when each has a simulator of its own."""
+    key = tuple(regimes), guarded
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, Responses(regimes, guarded))

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.arrays import Complexes, Floats, from_list
 from mosaik_passive_dc.dynamics.collocation import (
     FROM_MODES,
     MODES,
@@ -41,10 +41,11 @@ class Sources:
             [1.0, *(t["voltage"] for t in self.terminals), *filter(None, self.initial_voltages)]
         )
         self._ports: Sequence[Port] = ()
+        self._versions: tuple[int, ...] = ()
 
     def receive(self, ports: Sequence[Port]) -> tuple[bool, bool]:
         """Take the ports for a step. Return whether any DGU has changed, and whether its gains."""
-        self._ports = ports
+        self._ports, self._versions = ports, tuple([port["version"] for port in ports])
         changed = retuned = False
         for port, part in zip(ports, self.slices, strict=True):
             self.steered |= port["steered"]
@@ -58,12 +59,12 @@ class Sources:
 
     def ports(self, which: Literal["planned", "tick"], seconds: float) -> Ports:
         """Join the ports for the planned step or for a single tick."""
-        parts = [port[which] for port in self._ports]
+        ports = self._ports
         return Ports(
             seconds,
-            _join([part["e"] for part in parts]).reshape(-1, STAGES),
-            tuple(port["version"] for port in self._ports),
-            lambda: _phasors([part["Z"] for part in parts]),
+            from_list(*[port[which]["e"] for port in ports]).reshape(-1, STAGES),
+            self._versions,
+            lambda: _phasors([port[which]["Z"] for port in ports]),
         )
 
     def limit_crossing(self, currents: Floats, tolerance: float) -> float | None:
@@ -77,10 +78,10 @@ class Sources:
             if "guard" in port["planned"]
         ]
         loads = np.concatenate([currents[part] for _, part in guarded]) @ TO_MODES
-        changes = _join([guard["e"] for guard, _ in guarded]).reshape(-1, STAGES)
+        changes = from_list(*[guard["e"] for guard, _ in guarded]).reshape(-1, STAGES)
         changes -= ((_phasors([guard["Z"] for guard, _ in guarded]) * loads) @ FROM_MODES).real
-        low = _join([guard["low"] for guard, _ in guarded])[:, None]
-        high = _join([guard["high"] for guard, _ in guarded])[:, None]
+        low = from_list(*[guard["low"] for guard, _ in guarded])[:, None]
+        high = from_list(*[guard["high"] for guard, _ in guarded])[:, None]
 
         def overrun(weights: Floats) -> Floats:
             values = changes @ weights
@@ -97,9 +98,5 @@ class Sources:
         return float(fractions[(beyond > tolerance / 2).argmax()])
 
 
-def _join(lists: Sequence[list[float]]) -> Floats:
-    return np.array(lists[0] if len(lists) == 1 else list(itertools.chain(*lists)), dtype=float)
-
-
 def _phasors(lists: Sequence[list[float]]) -> Complexes:
-    return _join(lists).view(complex).reshape(-1, MODES)
+    return from_list(*lists).view(complex).reshape(-1, MODES)

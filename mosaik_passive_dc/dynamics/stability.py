@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.circuit import Circuit
 from mosaik_passive_dc.dynamics.equilibrium import Equilibrium
+from mosaik_passive_dc.dynamics.linear import Solve, sparse_solver
 from mosaik_passive_dc.dynamics.messages import Terminal
 
 #: Up to this many states all eigenvalues are computed. Beyond, they are searched for.
@@ -76,13 +76,13 @@ class Linearisation:
         eigenvalue, shape = max(growing, key=lambda mode: mode[0].real)
         return Mode(eigenvalue, int(np.abs(shape[: self._buses]).argmax()))
 
-    def _shifted(self, shift: complex) -> SuperLU[Any]:
-        return splu(sparse.csc_array(self._A - shift * sparse.diags_array(self._E)))
+    def _shifted(self, shift: complex) -> Solve:
+        return sparse_solver(sparse.csc_array(self._A - shift * sparse.diags_array(self._E)))
 
     def _all_modes(self) -> list[tuple[complex, Complexes]]:
         # Inverting around a shift sends the algebraic equations' infinite eigenvalues to 0.
         shift = 0.731 * float(np.median(self._rates[self._rates > 0]))
-        responses = self._shifted(shift).solve(np.diag(self._E)[:, self._states])
+        responses = self._shifted(shift)(np.diag(self._E)[:, self._states])
         inverses, vectors = np.linalg.eig(responses[self._states])
         finite = np.flatnonzero(np.abs(inverses) > 1e-12 * np.abs(inverses).max())
         return [(complex(shift + 1 / inverses[k]), responses @ vectors[:, k]) for k in finite]
@@ -99,13 +99,13 @@ class Linearisation:
         return modes
 
     def _suspects(self, shift: float, start: Floats) -> list[tuple[complex, Complexes]]:
-        factors, weight = self._shifted(shift), np.sqrt(self._E[self._states])
+        solve, weight = self._shifted(shift), np.sqrt(self._E[self._states])
         basis = np.zeros((_KRYLOV_SIZE + 1, len(start)))
         projected = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
         basis[0], right = start / np.linalg.norm(start), np.zeros(len(self._E))
         for k in range(_KRYLOV_SIZE):  # In energy coordinates the operator is nearly normal.
             right[self._states] = weight * basis[k]
-            vector = weight * factors.solve(right).real[self._states]
+            vector = weight * solve(right).real[self._states]
             for _ in range(2):
                 parts = basis[: k + 1] @ vector
                 projected[: k + 1, k] += parts
@@ -128,8 +128,8 @@ class Linearisation:
         """Rayleigh quotient iteration. Return None unless it ends at a true eigenvalue."""
         for _ in range(12):
             try:
-                image = self._shifted(eigenvalue).solve(self._E * shape)
-            except RuntimeError:  # Exactly singular.
+                image = self._shifted(eigenvalue)(self._E * shape)
+            except np.linalg.LinAlgError:  # Exactly singular.
                 return eigenvalue, shape
             size = np.vdot(image, self._E * image).real
             correction = complex(np.vdot(image, self._E * shape) / size)

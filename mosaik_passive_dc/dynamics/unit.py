@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design
@@ -70,20 +72,27 @@ class Unit:
             terminal["limited_impedance"] = self.loop.limited.impedance
         return terminal
 
-    def start(self, steady_current: float | None, voltage: float) -> Floats:
-        """The state at time 0, from an operating point or from zero, at its bus's voltage."""
-        seen = self.loop.design.node.C[0]
-        state = 0 * seen if steady_current is None else self.equilibrium(steady_current)
-        for position, value in (self.initial_states or {}).items():
-            state[position] = value
-        moved: Floats = state + seen * (voltage - seen @ state) / (seen @ seen)
-        return moved
 
-    def equilibrium(self, current: float) -> Floats:
-        """The state at a constant output current."""
-        state = self.loop.free.equilibrium(self.setpoint, 0.0, current)
-        if self.source_voltage < math.inf:
-            command = float(self.loop.free.gains @ state)
-            if (limit := min(max(command, 0.0), self.source_voltage)) != command:
-                return self.loop.limited.equilibrium(self.setpoint, limit, current)
-        return state
+def equilibria(units: Sequence[Unit], currents: Sequence[float]) -> Floats:
+    """The states at constant output currents, with a row for each unit."""
+    given = np.zeros((len(units), 3, 1))
+    given[:, 0, 0], given[:, 2, 0] = [unit.setpoint for unit in units], currents
+    states: Floats = (np.array([unit.loop.free.settled for unit in units]) @ given)[..., 0]
+    for k, unit in enumerate(units):
+        if unit.source_voltage < math.inf:
+            command = float(unit.loop.free.gains @ states[k])
+            if (limit := min(max(command, 0.0), unit.source_voltage)) != command:
+                states[k] = unit.loop.limited.settled @ [unit.setpoint, limit, currents[k]]
+    return states
+
+
+def initial_states(units: Sequence[Unit], base: Floats, voltages: Sequence[float]) -> Floats:
+    """The states at time 0: `base` after the `initial_*` values, at the buses' voltages."""
+    states = base.copy()
+    for k, unit in enumerate(units):
+        for position, value in (unit.initial_states or {}).items():
+            states[k, position] = value
+    seen = np.array([unit.loop.design.node.C for unit in units])[:, 0]
+    misses = (np.array(voltages) - np.vecdot(seen, states)) / np.vecdot(seen, seen)
+    moved: Floats = states + seen * misses[:, None]
+    return moved

@@ -111,5 +111,7 @@ class Inbox:
 
     def take(self, names: Collection[str] | None = None) -> list[tuple[str, str, float]]:
         """Remove and return the changes, as (entity, key, value), for all or some entities."""
+        if not self._pending:
+            return []
         due = [place for place in self._pending if names is None or place[0] in names]
         return [(*place, self._pending.pop(place)) for place in due]

@@ -141,6 +141,8 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
 
     def _report(self, notes: list[Note]) -> list[Note]:
         """Empty `notes`. Without a recorder to take them, raise their warnings here."""
+        if not notes:
+            return []
         taken = notes.copy()
         notes.clear()
         for note in taken if self._record is None else ():

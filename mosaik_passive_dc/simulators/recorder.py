@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import mosaik_api_v3
-import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Floats, from_list
 from mosaik_passive_dc.dynamics.messages import Note
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE, Inputs
 
@@ -39,7 +37,7 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
         traces = [inputs["recorder"][TRACE][source] for source in self._sources]
         times = traces[0]["times"]
         parts = [part for trace in traces for part in trace["values"]]
-        values = np.fromiter(itertools.chain(*parts), float, sum(map(len, parts)))
+        values = from_list(*parts)
         notes = [note for trace in traces for note in trace["notes"]]
         self._sink.add(times, values.reshape(-1, len(times) or 1), notes)
         return int(traces[0]["next"])

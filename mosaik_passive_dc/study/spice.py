@@ -15,7 +15,7 @@ from mosaik_passive_dc.dynamics.circuit import Circuit, Layout
 from mosaik_passive_dc.dynamics.clock import Clock
 from mosaik_passive_dc.dynamics.sources import Sources
 from mosaik_passive_dc.dynamics.start import initial_state, operating_point
-from mosaik_passive_dc.dynamics.unit import Unit
+from mosaik_passive_dc.dynamics.unit import Unit, equilibria, initial_states
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.messages import refuse
 from mosaik_passive_dc.model.scenario import Scenario
@@ -72,8 +72,12 @@ class _Netlist:
             operating_point(circuit, sources) if scenario.simulation.start == "steady" else None
         )
         self._state = initial_state(circuit, sources, steady)[0].tolist()
-        self._outputs = steady.dgu_currents.tolist() if steady else [None] * len(self._units)
         self._voltage = dict(zip(scenario.buses, self._state, strict=False))
+        base = np.zeros((len(self._units), 3))
+        if steady:
+            base = equilibria(self._units, steady.dgu_currents.tolist())
+        voltages = [self._voltage[bus] for bus in sources.buses]
+        self._starts = initial_states(self._units, base, voltages).tolist()
         self._node = {
             bus: bus if _SAFE.fullmatch(bus) and bus not in _TAKEN else f"bus_{k}"
             for k, bus in enumerate(scenario.buses, 1)
@@ -126,7 +130,7 @@ class _Netlist:
     def _dgus(self) -> Iterable[str]:
         out: list[str] = []
         for k, (dgu, unit) in enumerate(zip(self._scenario.dgus, self._units, strict=True), 1):
-            current, _, zeta = unit.start(self._outputs[k - 1], self._voltage[dgu.bus]).tolist()
+            current, _, zeta = self._starts[k - 1]
             k_i, k_v, k_zeta = unit.loop.design.gains[0].tolist()
             n, volts = f"d{k}_", self._voltage[dgu.bus]
             out.append(_comment(f"DGU {k} is", dgu.name))
