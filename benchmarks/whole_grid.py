@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -83,9 +84,13 @@ def segments(tables: Tables) -> Iterator[tuple[float, float, System]]:
 
 
 def solve(
-    parts: list[tuple[float, float, System]], method: str, tolerance: float
+    parts: list[tuple[float, float, System]], method: str, tolerance: float, limit: float = np.inf
 ) -> list[np.ndarray]:
-    """Integrate from the operating point. Return each segment's times and watched voltages."""
+    """Integrate from the operating point. Return each segment's times and watched voltages.
+
+    Raises TimeoutError after `limit` seconds.
+    """
+    deadline = time.perf_counter() + limit
     x, traces = parts[0][2].equilibrium(), []
     for start, end, system in parts:
         jacobian: Any = system.jacobian if len(system.nonlinear) else system.A
@@ -99,6 +104,8 @@ def solve(
         )
         trace = [(start, x[system.watched])]
         while solver.status == "running":
+            if time.perf_counter() > deadline:
+                raise TimeoutError
             solver.step()
             trace.append((solver.t, solver.y[system.watched]))
         x = solver.y

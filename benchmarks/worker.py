@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import json
 import pickle
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -127,21 +129,21 @@ def scipy_best(name: str, folder: Path) -> Result:
     """Each stiff solver at the loosest tolerance that meets the target. The fastest counts."""
     from benchmarks import whole_grid
 
-    tables, found = grids.make(name), []
+    tables, best = grids.make(name), {"seconds": np.inf}
     parts = list(whole_grid.segments(tables))
     # LSODA takes no sparse Jacobian.
     for method in ["Radau", "BDF", *["LSODA"] * (len(tables["dgu"]) <= 10)]:
-        for tolerance in np.logspace(-1, -9, 17):
-            miss = error(folder, *np.hstack(whole_grid.solve(parts, method, tolerance)))
-            if miss <= TARGET:
-                break
-        else:
-            continue
-        for _ in range(repeats(tables) if len(tables["dgu"]) <= 1000 else 1):
-            began = time.perf_counter()
-            whole_grid.solve(parts, method, tolerance)
-            found.append((time.perf_counter() - began, miss, method))
-    return dict(zip(("seconds", "error", "method"), min(found), strict=True))
+        # BDF is not stable for the lines' ringing at long steps, and can crawl for hours.
+        with contextlib.suppress(TimeoutError):
+            for tolerance in np.logspace(-1, -9, 17):
+                traces = whole_grid.solve(parts, method, tolerance, 2 * best["seconds"])
+                if (miss := error(folder, *np.hstack(traces))) <= TARGET:
+                    solve = functools.partial(whole_grid.solve, parts, method, tolerance)
+                    seconds = min(timeit.repeat(solve, number=1, repeat=repeats(tables)))
+                    if seconds < best["seconds"]:
+                        best = {"seconds": seconds, "error": miss, "method": method}
+                    break
+    return best
 
 
 def held_signals(name: str, folder: Path) -> Result:

@@ -49,7 +49,8 @@ class Bank:
         self._changed: set[int] = set()
         self._origin = self._now = 0
         #: The states at the last step's stages, and whether the inner ones are recorded.
-        self._shown, self._dense = self._state[:, None], False
+        self._shown: Floats = self._state[:, None]
+        self._dense = False
         self._ahead: int | None = None
         self._table: Floats | None = None
 

@@ -78,8 +78,8 @@ class Sources:
             if "guard" in port["planned"]
         ]
         loads = np.concatenate([currents[part] for _, part in guarded]) @ TO_MODES
-        changes = from_list(*[guard["e"] for guard, _ in guarded]).reshape(-1, STAGES)
-        changes -= ((_phasors([guard["Z"] for guard, _ in guarded]) * loads) @ FROM_MODES).real
+        drops = (_phasors([guard["Z"] for guard, _ in guarded]) * loads) @ FROM_MODES
+        changes = from_list(*[guard["e"] for guard, _ in guarded]).reshape(-1, STAGES) - drops.real
         low = from_list(*[guard["low"] for guard, _ in guarded])[:, None]
         high = from_list(*[guard["high"] for guard, _ in guarded])[:, None]
 

@@ -73,9 +73,8 @@ class _Netlist:
         )
         self._state = initial_state(circuit, sources, steady)[0].tolist()
         self._voltage = dict(zip(scenario.buses, self._state, strict=False))
-        base = np.zeros((len(self._units), 3))
-        if steady:
-            base = equilibria(self._units, steady.dgu_currents.tolist())
+        empty = np.zeros((len(self._units), 3))
+        base = equilibria(self._units, steady.dgu_currents.tolist()) if steady else empty
         voltages = [self._voltage[bus] for bus in sources.buses]
         self._starts = initial_states(self._units, base, voltages).tolist()
         self._node = {
