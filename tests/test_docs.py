@@ -1,0 +1,94 @@
+"""Runs the manual's code and the scripts in scenarios/.
+
+A page's Python blocks form one script, in which `# prints X` states a line of its output. A TOML
+block that begins with `# NAME.toml` is that file.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from commands import call
+
+from mosaik_passive_dc.model.scenario import Scenario
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page.name: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+SCRIPTS = {
+    "own_agent.py": ["The mean voltage ends at 48.00 V."],
+    "paper_by_hand.py": [
+        "1 s: 44.5471 44.5961 48.1000 44.3255 44.4849",
+        "2 s: 43.5222 43.6223 48.1000 43.1983 43.5136",
+        "3 s: 43.9105 44.0329 48.1000 43.5836 43.9670",
+        "4 s: 45.0843 45.2741 45.4692 44.7487 45.3376",
+    ],
+    # At night the battery feeds 0.01 S through 0.5 Ω: 380 V/100.5 Ω at 378.49 V.
+    "pv_day.py": ["00:00  the battery gives   1431 W at 378.49 V", "12:00  the battery gives  -4"],
+    "ring_hot_plug.py": ["All buses stayed between 43.58 V and 48.47 V."],
+    "two_stage_filter.py": ["certified: True, final voltage 40.000 V"],
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    return re.findall(r"mosaik-passive-dc (.*)", "".join(blocks(page, "sh")))
+
+
+def output_of(script, folder):
+    done = subprocess.run(
+        [sys.executable, "-X", "utf8", script], cwd=folder, capture_output=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", sorted(file.name for file in (ROOT / "scenarios").glob("*.py")))
+def test_scripts(name, tmp_path):
+    output = output_of(ROOT / "scenarios" / name, tmp_path)
+    for expected in SCRIPTS[name]:
+        assert expected in output
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_blocks_print_what_they_say(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    (tmp_path / "page.py").write_text(code, encoding="utf-8")
+    printed = iter(output_of("page.py", tmp_path).splitlines())
+    for expected in re.findall(r"# prints (.*)", code):
+        assert expected in printed
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_commands_succeed_without_a_warning(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "toml"):
+        Path(text.split()[1]).write_text(text, encoding="utf-8")
+    for command in commands(page):
+        status, _, err = call(capsys, *shlex.split(command))
+        assert status == 0 and "warning" not in err, err
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (ROOT if page == "README.md" else ROOT / "docs") / target
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", PAGES[path.name if target else page], re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_key_of_the_file_is_documented():
+    tables = Scenario.model_json_schema()["$defs"].values()
+    keys = {key for table in tables for key in table["properties"]}
+    manual = PAGES["scenario.md"] + PAGES["secondary.md"]
+    assert len(keys) > 30 and not {key for key in keys if f"`{key}`" not in manual}
