@@ -89,6 +89,21 @@ def test_a_code_page_is_never_guessed_silently(tmp_path):
     assert declared.loads[0].name == "Нагрузка" and not declared.warnings
 
 
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (PAPER.replace("load4", "表").encode("cp932"), "read as Windows-1252"),
+        (PAPER.replace("0.2", '"0.2 Ω"').encode("gbk"), "read as Windows-1252"),
+        (f"```toml\n{PAPER}```".encode(), "remove the Markdown fences"),
+        (f'format = "1"\n{PAPER}'.encode(), "format = '1' must be 1"),
+    ],
+    ids=["cp932", "gbk", "fenced", "format"],
+)
+def test_a_refusal_names_the_real_cause(tmp_path, data, cause):
+    with pytest.raises(mpdc.InputError, match=cause):
+        read(tmp_path, data)
+
+
 def test_every_mistake_is_reported_at_once():
     tables = paper()
     tables["simulation"].update(step=1e-12, record=["bus1.V"], start="cold")

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.study import report, table
 from mosaik_passive_dc.study.curves import curves
+from mosaik_passive_dc.study.diagram import diagram
 from mosaik_passive_dc.study.traces import Columns
 
 STEP = [event(0.05, "load1", conductance=0.2)]
@@ -198,3 +199,19 @@ def test_files_of_every_released_format_still_open(tmp_path, stored):
     shutil.copytree(stored / "results", tmp_path / "out")
     old.save(tmp_path / "out")
     assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_the_diagram_of_a_symmetric_mesh_keeps_its_buses_apart():
+    tables = ring(80)
+    tables["line"] += [
+        {
+            "name": f"x{k}",
+            "from_bus": load["bus"],
+            "to_bus": tables["dgu"][k - 9]["bus"],
+            "resistance": 0.1,
+        }
+        for k, load in enumerate(tables["load"])
+    ]
+    (ax,) = diagram(mpdc.scenario_from_dict(tables)).axes
+    points = np.vstack([markers.get_xydata() for markers in ax.lines])
+    assert len(points) == 160 and len(np.unique(points.round(2), axis=0)) > 150

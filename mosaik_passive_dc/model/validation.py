@@ -22,10 +22,10 @@ _TABLES: dict[str | int, type[BaseModel]] = {"simulation": Simulation, "secondar
 
 def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
     """Check a scenario that is laid out like its file: `{"simulation": {...}, "dgu": [...]}`."""
-    if tables.get("format", 1) != 1:
+    if isinstance(version := tables.get("format"), int) and version > 1:
         raise InputError(
-            f"format = {show(tables['format'])} is unknown to this version, which reads "
-            "format 1; upgrade mosaik-passive-dc."
+            f"format = {show(version)} is unknown to this version, which reads format 1; "
+            "upgrade mosaik-passive-dc."
         )
     count = sum(len(value) for value in tables.values() if isinstance(value, list | tuple))
     if count > MAX_ELEMENTS:

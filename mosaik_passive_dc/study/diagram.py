@@ -15,7 +15,8 @@ from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.study.drawing import legend, plain, shorten
 
 _MAX_LABELLED = 24
-_MAX_DRAWN = 3000
+#: The layout's time grows with the square of the number of buses.
+_MAX_DRAWN = 800
 _KINDS = (
     ("bus with a DGU", "s", "C0"),
     ("bus with loads only", "v", "C1"),
@@ -100,11 +101,20 @@ def _layout(graph: nx.Graph[str]) -> dict[str, Floats]:
         part = nx.Graph()
         part.add_nodes_from(names)
         part.add_edges_from(graph.edges(names))
-        found = nx.kamada_kawai_layout(part) if len(names) <= 150 else nx.spectral_layout(part)
-        points = np.array([found[name] for name in names], dtype=float)
+        points = _positions(part)
         points -= points.mean(axis=0)
         points = points @ np.linalg.svd(points.T @ points)[0]
         points *= math.sqrt(len(names) / len(parts[0])) / (np.abs(points).max() or 1.0)
         corner = 2.6 * np.array([k % across, -(k // across)])
         place.update(zip(names, points.round(3) + corner, strict=True))
     return place
+
+
+def _positions(part: nx.Graph[str]) -> Floats:
+    """A row for each bus of a connected part."""
+    start = None
+    if len(part) > 150:  # A good start saves time. It puts symmetric buses on one spot, though.
+        dice, spread = np.random.default_rng(0), 0.5 / math.sqrt(len(part))
+        start = {b: at + dice.normal(0, spread, 2) for b, at in nx.spectral_layout(part).items()}
+    found = nx.kamada_kawai_layout(part, pos=start)
+    return np.array([found[bus] for bus in part], dtype=float)

@@ -24,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DECLARED = re.compile(rb"#[^\r\n]*?coding\s*[:=]\s*([\w-]{1,30})")
+_GUESSED = "The file is not UTF-8 and was read as Windows-1252"
+_IF_WRONG = "If that is wrong, save it as UTF-8 or begin it with a line like `# encoding: cp1251`."
 _EXAMPLES = importlib.resources.files("mosaik_passive_dc") / "examples"
 
 
@@ -37,14 +39,16 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     if len(data) > MAX_FILE_SIZE:
         raise InputError(f"{path}: is larger than {MAX_FILE_SIZE >> 20} MiB; split the scenario.")
     text, guessed = _decode(data, str(path))
-    scenario = scenario_from_dict(_parse(text, str(path)))
+    try:
+        scenario = scenario_from_dict(_parse(text, str(path)))
+    except InputError as error:
+        if guessed:
+            raise InputError(f"{error}\n{_GUESSED}. {_IF_WRONG}") from None
+        raise
     elements = (*scenario.dgus, *scenario.loads, *scenario.lines) if guessed else ()
     names = [element.name for element in elements] + (scenario.buses if guessed else [])
     if unsure := [name for name in names if not name.isascii()]:
-        scenario.warnings.append(
-            f"The file is not UTF-8 and was read as Windows-1252, giving the name {unsure[0]!r}. "
-            "If that is wrong, save it as UTF-8 or begin it with a line like `# encoding: cp1251`."
-        )
+        scenario.warnings.append(f"{_GUESSED}, giving the name {unsure[0]!r}. {_IF_WRONG}")
     return scenario
 
 
@@ -101,6 +105,8 @@ def _parse(text: str, path: str) -> dict[str, Any]:
 
 def _hint(line: str) -> str:
     value = line.partition("=")[2].partition("#")[0].strip()
+    if line.startswith("```"):
+        return "remove the Markdown fences around the scenario"
     if re.search("[“”„‘’]", value):
         return 'use straight quotes (")'
     if re.fullmatch(r"[+-]?[\d.]+,\d+.*", value):
