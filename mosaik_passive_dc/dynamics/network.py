@@ -172,8 +172,9 @@ class Network:
         shape = np.abs(shape) * self._weights
         *bends, fourth, fifth = shape.max(axis=1).tolist()
         # A ringing of amplitude a that a step damps away shows as about a/3 in the top
-        # coefficient. That one can also vanish by chance of phase, so the next one backs it up.
-        error = 3 * max(fifth, fourth / 8)
+        # coefficient. That one can also vanish by chance of phase, so the next one backs it up,
+        # with more weight until a step has shown that the coefficients fall off.
+        error = 3 * max(fifth, fourth / (2 if self._control.unproven else 8))
         if len((sinks := self._circuit.sinks).loads):
             margins = self._state[sinks.bus, None] - sinks.min_voltage
             if (margins * (margins + changes[sinks.bus]) < 0).any():
