@@ -30,7 +30,8 @@ SCRIPTS = {
     ],
     # At night the battery feeds 0.01 S through 0.5 Ω: 380 V/100.5 Ω at 378.49 V.
     "pv_day.py": ["00:00  the battery gives   1431 W at 378.49 V", "12:00  the battery gives  -4"],
-    "ring_hot_plug.py": ["All buses stayed between 43.58 V and 48.47 V."],
+    # The matrix exponential gives 43.582 V and 48.476 V.
+    "ring_hot_plug.py": ["All buses stayed between 43.58 V and 48.48 V."],
     "two_stage_filter.py": ["certified: True, final voltage 40.000 V"],
 }
 
