@@ -56,7 +56,14 @@ def test_default_gains_settle_ten_times_faster_at_the_same_cost():
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(12), 48, 58, 139, 1193, *(pytest.param(k, marks=pytest.mark.slow) for k in range(200, 300))],
+    [
+        *range(12),
+        48,
+        58,
+        139,
+        1193,
+        *(pytest.param(k, marks=pytest.mark.slow) for k in range(200, 300)),
+    ],
 )
 def test_random_meshes_with_switching(seed):
     tables = random_mesh(seed, step=[0.1, 0.6, 0.013][seed % 3])
