@@ -88,9 +88,7 @@ class Bank:
         return (response.states @ self._columns).reshape(-1, STAGES, self._size)
 
     def _start(self, start: Start) -> None:
-        if start["steady"]:
-            self._state[:] = equilibria(self.units, start["steady"])
-        self._state[:] = initial_states(self.units, self._state, start["voltages"])
+        self._state[:] = initial_states(self.units, start["steady"], start["voltages"])
         self._currents[:, -1] = start["currents"]
         self._shown = self._state[:, None].copy()
 

@@ -86,13 +86,18 @@ def equilibria(units: Sequence[Unit], currents: Sequence[float]) -> Floats:
     return states
 
 
-def initial_states(units: Sequence[Unit], base: Floats, voltages: Sequence[float]) -> Floats:
-    """The states at time 0: `base` after the `initial_*` values, at the buses' voltages."""
-    states = base.copy()
+def initial_states(
+    units: Sequence[Unit], steady: Sequence[float] | None, voltages: Sequence[float]
+) -> Floats:
+    """The states at time 0, after the `initial_*` values and at the buses' voltages.
+
+    `steady` holds the output currents at the operating point, or is None for a start from zero.
+    """
+    seen = np.array([unit.loop.design.node.C for unit in units])[:, 0]
+    states = np.zeros_like(seen) if steady is None else equilibria(units, steady)
     for k, unit in enumerate(units):
         for position, value in (unit.initial_states or {}).items():
             states[k, position] = value
-    seen = np.array([unit.loop.design.node.C for unit in units])[:, 0]
     misses = (np.array(voltages) - np.vecdot(seen, states)) / np.vecdot(seen, seen)
     moved: Floats = states + seen * misses[:, None]
     return moved

@@ -15,7 +15,7 @@ from mosaik_passive_dc.dynamics.circuit import Circuit, Layout
 from mosaik_passive_dc.dynamics.clock import Clock
 from mosaik_passive_dc.dynamics.sources import Sources
 from mosaik_passive_dc.dynamics.start import initial_state, operating_point
-from mosaik_passive_dc.dynamics.unit import Unit, equilibria, initial_states
+from mosaik_passive_dc.dynamics.unit import Unit, initial_states
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.messages import refuse
 from mosaik_passive_dc.model.scenario import Scenario
@@ -73,10 +73,9 @@ class _Netlist:
         )
         self._state = initial_state(circuit, sources, steady)[0].tolist()
         self._voltage = dict(zip(scenario.buses, self._state, strict=False))
-        empty = np.zeros((len(self._units), 3))
-        base = equilibria(self._units, steady.dgu_currents.tolist()) if steady else empty
+        currents = steady.dgu_currents.tolist() if steady else None
         voltages = [self._voltage[bus] for bus in sources.buses]
-        self._starts = initial_states(self._units, base, voltages).tolist()
+        self._starts = initial_states(self._units, currents, voltages).tolist()
         self._node = {
             bus: bus if _SAFE.fullmatch(bus) and bus not in _TAKEN else f"bus_{k}"
             for k, bus in enumerate(scenario.buses, 1)
