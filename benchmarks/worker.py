@@ -45,8 +45,8 @@ def prepare(name: str, folder: Path) -> Result:
     """Write the scenario file, the netlist and the reference solution."""
     from benchmarks import whole_grid
     from mosaik_passive_dc import scenario_from_dict
-    from mosaik_passive_dc.study.spice import netlist
-    from mosaik_passive_dc.study.toml_text import toml_text
+    from mosaik_passive_dc.formats.spice import netlist
+    from mosaik_passive_dc.formats.toml_text import toml_text
 
     tables = grids.make(name)
     (folder / "grid.toml").write_text(toml_text(tables))
@@ -187,7 +187,7 @@ def designs(name: str, folder: Path) -> Result:
 
 def long_scenario(name: str, folder: Path) -> Result:
     """Write two files that record everything at 1 ms, one ten times as long as the other."""
-    from mosaik_passive_dc.study.toml_text import toml_text
+    from mosaik_passive_dc.formats.toml_text import toml_text
 
     tables = grids.make(name)
     for duration in (2.0, 20.0):

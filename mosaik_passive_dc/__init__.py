@@ -11,6 +11,7 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 
 if TYPE_CHECKING:
+    from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
     from mosaik_passive_dc.model.scenario import Scenario
     from mosaik_passive_dc.model.validation import scenario_from_dict
     from mosaik_passive_dc.simulators.central import CentralSimulator
@@ -18,9 +19,7 @@ if TYPE_CHECKING:
     from mosaik_passive_dc.simulators.dgu import DGUSimulator
     from mosaik_passive_dc.simulators.link import LinkSimulator
     from mosaik_passive_dc.simulators.network import NetworkSimulator
-    from mosaik_passive_dc.study.output import load_results
-    from mosaik_passive_dc.study.reading import load_example, load_scenario
-    from mosaik_passive_dc.study.results import Results
+    from mosaik_passive_dc.study.results import Results, load_results
     from mosaik_passive_dc.study.running import run
     from mosaik_passive_dc.study.sweeping import sweep
     from mosaik_passive_dc.study.wiring import build, connect_dgu
@@ -58,9 +57,9 @@ _HOMES = {
     "Scenario": "model.scenario",
     "build": "study.wiring",
     "connect_dgu": "study.wiring",
-    "load_example": "study.reading",
-    "load_results": "study.output",
-    "load_scenario": "study.reading",
+    "load_example": "formats.scenario_file",
+    "load_results": "study.results",
+    "load_scenario": "formats.scenario_file",
     "run": "study.running",
     "scenario_from_dict": "model.validation",
     "sweep": "study.sweeping",

@@ -106,7 +106,7 @@ def _say(kind: str, text: str) -> None:
 
 
 def _scenario(arguments: argparse.Namespace) -> Scenario:
-    from mosaik_passive_dc.study.reading import load_example, load_scenario
+    from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
 
     return (
         load_example(arguments.example) if arguments.file is None else load_scenario(arguments.file)
@@ -126,8 +126,8 @@ def _progress_bar(total: float, unit: str) -> Any:
 def _run(arguments: argparse.Namespace) -> int:
     """simulate a scenario, and write its results and report"""
     scenario = _scenario(arguments)
+    from mosaik_passive_dc.results.recording import Listeners
     from mosaik_passive_dc.study.output import run_into
-    from mosaik_passive_dc.study.recording import Listeners
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results so far.
@@ -159,7 +159,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _example(arguments: argparse.Namespace) -> int:
     """list the examples, or print one's file"""
-    from mosaik_passive_dc.study.reading import example_names, example_text
+    from mosaik_passive_dc.formats.scenario_file import example_names, example_text
 
     if arguments.name:
         print(example_text(arguments.name), end="")
@@ -172,8 +172,8 @@ def _example(arguments: argparse.Namespace) -> int:
 def _design(arguments: argparse.Namespace) -> int:
     """print gains and certificates, with no simulation"""
     scenario = _scenario(arguments)
-    from mosaik_passive_dc.study.terminal import design_text
-    from mosaik_passive_dc.study.verdict import design_report
+    from mosaik_passive_dc.report.terminal import design_text
+    from mosaik_passive_dc.verdict.forecast import design_report
 
     report = design_report(scenario)
     _say("warning", "\n".join(report["warnings"]))
@@ -188,7 +188,7 @@ def _design(arguments: argparse.Namespace) -> int:
 def _sweep(arguments: argparse.Namespace) -> int:
     """run a scenario over lists of values, in parallel"""
     scenario = _scenario(arguments)
-    from mosaik_passive_dc.study.sweep_output import (
+    from mosaik_passive_dc.report.comparison import (
         case_label,
         sweep_folder,
         sweep_text,
@@ -214,7 +214,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
 def _export(arguments: argparse.Namespace) -> int:
     """write the closed-loop grid with its events as a netlist for ngspice"""
     scenario = _scenario(arguments)
-    from mosaik_passive_dc.study.spice import netlist
+    from mosaik_passive_dc.formats.spice import netlist
 
     _say("warning", "\n".join(scenario.warnings))
     path: Path = arguments.spice

@@ -1,11 +1,6 @@
 """The package's exceptions and its warning category."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from mosaik_passive_dc.study.results import Results
+from typing import Any
 
 
 class InputError(ValueError):
@@ -19,7 +14,8 @@ class DesignError(InputError):
 class RunError(RuntimeError):
     """A run stopped before its end. When `run` raises it, `results` holds what it had."""
 
-    results: Results | None = None
+    #: A `Results`, or None. This module lies below that class, so it cannot name the type.
+    results: Any = None
 
 
 class GridWarning(UserWarning):

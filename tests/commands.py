@@ -4,7 +4,7 @@ import sys
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.cli import main
-from mosaik_passive_dc.study.toml_text import toml_text
+from mosaik_passive_dc.formats.toml_text import toml_text
 
 COMMAND = [sys.executable, "-m", "mosaik_passive_dc"]
 

@@ -6,7 +6,7 @@ from mosaik_passive_dc.control.dgu import design_dgu, design_grid
 from mosaik_passive_dc.control.network_cost import NetworkCost, network_cost
 from mosaik_passive_dc.control.node import LinearNode
 from mosaik_passive_dc.control.nonlinear import NonlinearNode, SampledCheck
-from mosaik_passive_dc.control.synthesis import synthesise
+from mosaik_passive_dc.control.synthesis.general import synthesise
 
 __all__ = [
     "Certificate",

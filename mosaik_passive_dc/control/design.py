@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.certificate import Certificate, certify
 from mosaik_passive_dc.control.node import LinearNode, as_matrix
-from mosaik_passive_dc.control.storage import find_optimal_storage, find_passive_storage
+from mosaik_passive_dc.control.solver.storage import find_optimal_storage, find_passive_storage
 from mosaik_passive_dc.errors import DesignError, InputError
 
 

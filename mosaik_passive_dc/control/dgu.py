@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 
-from mosaik_passive_dc.control.buck import cached_design, cost_limit
 from mosaik_passive_dc.control.design import Design, analyse_gains
 from mosaik_passive_dc.control.node import Buck
+from mosaik_passive_dc.control.synthesis.buck import cached_design, cost_limit
 from mosaik_passive_dc.errors import DesignError
 from mosaik_passive_dc.model.elements import Converter
-from mosaik_passive_dc.model.messages import refuse, validated
+from mosaik_passive_dc.model.refusals import refuse, validated
 from mosaik_passive_dc.model.scenario import Scenario
 
 

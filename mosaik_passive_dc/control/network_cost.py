@@ -15,7 +15,7 @@ from mosaik_passive_dc.control.dgu import design_grid
 from mosaik_passive_dc.control.node import as_matrix
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Line, Load
-from mosaik_passive_dc.model.messages import refuse
+from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario
 
 

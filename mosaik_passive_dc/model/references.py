@@ -11,7 +11,7 @@ from typing import Any
 
 from mosaik_passive_dc.model.columns import all_columns, select
 from mosaik_passive_dc.model.fields import clean_name
-from mosaik_passive_dc.model.messages import label_of, show, suggest
+from mosaik_passive_dc.model.refusals import label_of, show, suggest
 from mosaik_passive_dc.model.scenario import EVENT_KEYS, SECONDARY, Simulation
 from mosaik_passive_dc.model.units import to_si
 

@@ -10,8 +10,8 @@ from pydantic_core import ErrorDetails
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
-from mosaik_passive_dc.model.messages import explain, label_of, refuse, show
 from mosaik_passive_dc.model.references import References, event_label
+from mosaik_passive_dc.model.refusals import explain, label_of, refuse, show
 from mosaik_passive_dc.model.scenario import Event, Scenario, Secondary, Simulation
 from mosaik_passive_dc.model.typos import bus_typos
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.messages import show
+from mosaik_passive_dc.model.refusals import show
 
 #: The attributes of the port exchange and of the record. `connect_dgu` and `build` hide them.
 PORT, DRIVE, TRACE = "port", "drive", "trace"

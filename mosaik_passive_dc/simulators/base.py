@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 
 import mosaik_api_v3
 
-from mosaik_passive_dc.dynamics.clock import Clock
-from mosaik_passive_dc.dynamics.messages import Note
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import Note
 from mosaik_passive_dc.errors import GridWarning, InputError
-from mosaik_passive_dc.model.messages import show
+from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import Inbox, Inputs, Model, not_negative
 
 #: (tick, entity, key, value).

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from mosaik_passive_dc.control.sharing import Share, central_update
-from mosaik_passive_dc.model.messages import validated
+from mosaik_passive_dc.control.secondary.laws import Share, central_update
+from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.simulators.attributes import Inputs, Model
 from mosaik_passive_dc.simulators.base import Entity
 from mosaik_passive_dc.simulators.secondary import COMMAND, MEASUREMENTS, SecondarySimulator

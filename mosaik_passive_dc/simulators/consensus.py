@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
-from mosaik_passive_dc.control.sharing import Message, Share, consensus_update
+from mosaik_passive_dc.control.secondary.laws import Message, Share, consensus_update
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.messages import show, validated
+from mosaik_passive_dc.model.refusals import show, validated
 from mosaik_passive_dc.simulators.attributes import Inputs, Model, number
 from mosaik_passive_dc.simulators.base import Entity
 from mosaik_passive_dc.simulators.secondary import (

@@ -11,16 +11,16 @@ import numpy as np
 from mosaik_passive_dc.arrays import Ints
 from mosaik_passive_dc.control.dgu import design_all, design_warnings
 from mosaik_passive_dc.control.node import LinearNode, as_matrix
-from mosaik_passive_dc.control.synthesis import synthesise
-from mosaik_passive_dc.dynamics.bank import Bank
-from mosaik_passive_dc.dynamics.closed_loop import shared_loop
-from mosaik_passive_dc.dynamics.messages import Note, Port, warning
-from mosaik_passive_dc.dynamics.unit import Unit
+from mosaik_passive_dc.control.synthesis.general import synthesise
+from mosaik_passive_dc.dynamics.exchange.messages import Note, Port, warning
+from mosaik_passive_dc.dynamics.sources.bank import Bank
+from mosaik_passive_dc.dynamics.sources.closed_loop import shared_loop
+from mosaik_passive_dc.dynamics.sources.unit import Unit
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode
 from mosaik_passive_dc.model.fields import GROUP_ID
-from mosaik_passive_dc.model.messages import validated
+from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.simulators.attributes import (
     DRIVE,
     PORT,

@@ -12,7 +12,7 @@ from pydantic import Field, StrictInt
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.fields import Flag, NotNegative, Number, Seconds, Table, to_flag
-from mosaik_passive_dc.model.messages import validated
+from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model
 from mosaik_passive_dc.simulators.base import Entity, Simulator
 

@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats, Ints
-from mosaik_passive_dc.dynamics.circuit import Change, Circuit, Layout
-from mosaik_passive_dc.dynamics.messages import Drive, Note, Offer
-from mosaik_passive_dc.dynamics.network import Network
-from mosaik_passive_dc.dynamics.sources import Sources
-from mosaik_passive_dc.dynamics.step_control import StepControl
+from mosaik_passive_dc.dynamics.exchange.messages import Drive, Note, Offer
+from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
+from mosaik_passive_dc.dynamics.network.ports import Sources
+from mosaik_passive_dc.dynamics.network.step_control import StepControl
+from mosaik_passive_dc.dynamics.network.stepper import Network
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import Line, Load, Named
 from mosaik_passive_dc.model.fields import GRID_ID, to_flag
-from mosaik_passive_dc.model.messages import refuse, suggest, validated
+from mosaik_passive_dc.model.refusals import refuse, suggest, validated
 from mosaik_passive_dc.model.scenario import Integration
 from mosaik_passive_dc.simulators.attributes import (
     DRIVE,

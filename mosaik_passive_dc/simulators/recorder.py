@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import mosaik_api_v3
 
 from mosaik_passive_dc.arrays import Floats, from_list
-from mosaik_passive_dc.dynamics.messages import Note
+from mosaik_passive_dc.dynamics.exchange.messages import Note
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE, Inputs
 
 

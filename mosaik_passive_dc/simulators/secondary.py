@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mosaik_passive_dc.control.sharing import Member, Reading, Share
+from mosaik_passive_dc.control.secondary.laws import Member, Reading, Share
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.simulators.attributes import Input, Inputs
 from mosaik_passive_dc.simulators.base import Entity, Simulator

@@ -1,1 +1,1 @@
-"""Reading files, wiring a world, running it, and what is made of the results."""
+"""Wiring, recording, running and sweeping."""

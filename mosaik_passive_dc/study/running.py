@@ -17,18 +17,19 @@ import mosaik
 from mosaik.starters import PythonStarter
 from mosaik_api_v3.connection import RemoteException
 
-from mosaik_passive_dc.dynamics.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunError
 from mosaik_passive_dc.model.columns import all_columns, select
 from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.results.metrics import event_metrics
+from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
+from mosaik_passive_dc.results.recording import Listeners, Recording
+from mosaik_passive_dc.results.traces import Traces
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 from mosaik_passive_dc.simulators.recorder import Recorder
-from mosaik_passive_dc.study.metrics import event_metrics
 from mosaik_passive_dc.study.processes import Processes
-from mosaik_passive_dc.study.recording import Listeners, Recording
-from mosaik_passive_dc.study.results import FORMAT, PRODUCT, Results
-from mosaik_passive_dc.study.traces import Traces
+from mosaik_passive_dc.study.results import Results
 from mosaik_passive_dc.study.wiring import MAX_SEPARATE_DGUS, dgu_groups, timing_warnings, wire
 
 _MAX_PROCESSES = 32

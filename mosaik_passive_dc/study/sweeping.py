@@ -12,20 +12,21 @@ import os
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.fields import Table
-from mosaik_passive_dc.model.messages import refuse, show, suggest
+from mosaik_passive_dc.model.refusals import refuse, show, suggest
 from mosaik_passive_dc.model.scenario import SECONDARY, Event, Scenario, Secondary, Simulation
 from mosaik_passive_dc.model.validation import scenario_from_dict
-from mosaik_passive_dc.study.curves import Curves, curves
-from mosaik_passive_dc.study.recording import Listeners
+from mosaik_passive_dc.results.cases import Case, metric_rows
+from mosaik_passive_dc.results.curves import curves
+from mosaik_passive_dc.results.recording import Listeners
+from mosaik_passive_dc.results.traces import Traces
 from mosaik_passive_dc.study.running import execute
-from mosaik_passive_dc.study.traces import Traces
 
 MAX_CASES = 10_000
 _MODELS: dict[str, type[Table]] = {
@@ -40,19 +41,6 @@ Place = tuple[str, int | None, str]
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
-    """One run of a sweep."""
-
-    #: The swept values, by setting.
-    values: dict[str, Any]
-    #: Why it has no or only partial results; None if it ran to its end.
-    error: str | None
-    #: What summary.json would hold; empty if it could not start.
-    summary: dict[str, Any] = field(default_factory=dict)
-    _voltages: Curves | None = field(default=None, repr=False)
-
-
-@dataclass(frozen=True, eq=False)
 class Sweep:
     """The outcome of `sweep`."""
 
@@ -60,13 +48,11 @@ class Sweep:
 
     def table(self) -> list[dict[str, Any]]:
         """A row for each case and event, as in sweep.csv. `pandas.DataFrame` takes it."""
-        from mosaik_passive_dc.study.sweep_output import metric_rows
-
         return metric_rows(self.cases)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write sweep.csv, sweep.png and sweep.json."""
-        from mosaik_passive_dc.study.sweep_output import sweep_folder, write_sweep
+        from mosaik_passive_dc.report.comparison import sweep_folder, write_sweep
 
         with sweep_folder(folder) as opened:
             write_sweep(opened, self.cases)

@@ -11,7 +11,7 @@ import mosaik
 from mosaik.async_scenario import Entity
 from mosaik.starters import PythonStarter
 
-from mosaik_passive_dc.dynamics.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.errors import GridWarning, InputError
 from mosaik_passive_dc.model.columns import split_column
 from mosaik_passive_dc.model.elements import DGU
@@ -20,7 +20,7 @@ from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
 from mosaik_passive_dc.simulators.base import Scheduled
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 from mosaik_passive_dc.simulators.network import DGU_EVENT, STOP
-from mosaik_passive_dc.study.sharing import wire_secondary
+from mosaik_passive_dc.study.secondary_wiring import wire_secondary
 
 #: mosaik's scheduler slows down with the square of the number of simulators.
 MAX_SEPARATE_DGUS = 8

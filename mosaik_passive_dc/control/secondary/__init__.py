@@ -1,0 +1,1 @@
+"""Laws that restore the mean voltage and share current."""

@@ -1,0 +1,1 @@
+"""Linear matrix inequalities, and searches for storage functions."""

@@ -1,0 +1,1 @@
+"""Finds gains that are passive and optimal."""

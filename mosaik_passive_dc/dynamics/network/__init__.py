@@ -1,0 +1,1 @@
+"""The network's side: circuit, stages, switching and step lengths."""

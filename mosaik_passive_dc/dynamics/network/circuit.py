@@ -1,0 +1,225 @@
+"""The network as arrays: what is fixed, and what events change."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.dynamics.network.linear import Operator, components, operator, totals
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.elements import Line, Load
+
+
+class Change(NamedTuple):
+    """Sets entry `position` of one of a circuit's arrays."""
+
+    key: str
+    position: int
+    value: float
+
+
+class Layout:
+    """What stays fixed during a run.
+
+    After the loads proper comes one more load for each bus, which takes what other simulators
+    feed in there.
+    """
+
+    def __init__(
+        self,
+        buses: Sequence[str],
+        loads: Sequence[Load],
+        lines: Sequence[Line],
+        dgu_buses: Sequence[str],
+        dgu_voltages: Floats,
+    ) -> None:
+        position = {name: k for k, name in enumerate(buses)}
+
+        def find(names: Iterable[str]) -> Ints:
+            return np.array([position[name] for name in names], dtype=np.intp)
+
+        self.buses, self.loads, self.lines = buses, loads, lines
+        self.size = len(buses)
+        self.dgu_bus = find(dgu_buses)
+        self.load_bus = np.append(find(load.bus for load in loads), np.arange(self.size))
+        self.from_bus = find(line.from_bus for line in lines)
+        self.to_bus = find(line.to_bus for line in lines)
+        self.resistance = np.array([line.resistance for line in lines], dtype=float)
+        self.inductance = np.array([line.inductance for line in lines], dtype=float)
+        self.capacitance = self.by_bus(self.padded([load.capacitance for load in loads]))
+        self.has_dgu = np.bincount(self.dgu_bus, minlength=self.size) > 0
+        #: The buses whose voltage is a state, and so cannot jump.
+        self.stores = self.has_dgu | (self.capacitance > 0)
+
+        each = np.arange(len(lines))
+        #: `incidence @ line currents` is what leaves each bus.
+        self.incidence = operator(
+            np.repeat([1.0, -1.0], len(lines)),
+            np.append(self.from_bus, self.to_bus),
+            np.append(each, each),
+            (self.size, len(lines)),
+        )
+        self.dgu_sum = self.summing(self.dgu_bus)
+
+        region = components(self.size, self.from_bus, self.to_bus)
+        highest = np.zeros(self.size)
+        np.maximum.at(highest, region[self.dgu_bus], dgu_voltages)
+        #: V: for each bus, the highest setpoint that lines could join it to.
+        self.nominal = np.where(highest[region] > 0, highest[region], highest.max())
+        # Half is where a source behind a resistance delivers most power, so every
+        # high-voltage operating point lies above it.
+        given = self.padded([load.min_voltage or 0.0 for load in loads])
+        self.min_voltage = np.where(given > 0, given, self.nominal[self.load_bus] / 2)
+
+    def padded(self, of_loads: Sequence[float]) -> Floats:
+        """Extend the loads' values with zeros for the buses' own loads."""
+        return np.append(of_loads, np.zeros(self.size))
+
+    def by_bus(self, of_loads: Floats) -> Floats:
+        """Sum the loads' values at each bus."""
+        return totals(self.load_bus, of_loads, self.size)
+
+    def summing(self, buses: Ints) -> Operator:
+        """The matrix that sums the rows of elements on these buses by bus."""
+        count = len(buses)
+        return operator(np.ones(count), buses, np.arange(count), (self.size, count))
+
+    def load_name(self, k: int) -> str:
+        """The name of a load, or of the bus for what is fed in there."""
+        return self.loads[k].name if k < len(self.loads) else self.buses[k - len(self.loads)]
+
+
+@dataclass(frozen=True, eq=False)
+class Sinks:
+    """The constant-current and constant-power parts of the loads that have any.
+
+    The arrays are columns, so that voltages may have one column for each stage.
+    """
+
+    loads: Ints
+    bus: Ints
+    current: Floats
+    power: Floats
+    min_voltage: Floats
+
+    def chord(self, voltage: Floats) -> Floats:
+        """S: current over voltage. It is constant below min_voltage."""
+        held = np.maximum(voltage, self.min_voltage)
+        return (self.current + self.power / held) / held
+
+    def drawn(self, voltage: Floats) -> Floats:
+        """A: the current."""
+        return voltage * self.chord(voltage)
+
+    def slope(self, voltage: Floats) -> Floats:
+        """S: the incremental conductance."""
+        held = np.maximum(voltage, self.min_voltage)
+        return np.where(voltage > self.min_voltage, -self.power / held**2, self.chord(voltage))
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The network between two changes."""
+
+    layout: Layout
+    closed: Bools
+    conductance: Floats
+    current: Floats
+    power: Floats
+
+    @classmethod
+    def initial(cls, layout: Layout) -> Circuit:
+        """The network as its elements were created."""
+        return cls(
+            layout,
+            np.array([line.closed for line in layout.lines], dtype=bool),
+            layout.padded([load.conductance for load in layout.loads]),
+            layout.padded([load.current for load in layout.loads]),
+            layout.padded([load.power for load in layout.loads]),
+        )
+
+    def after(self, changes: Sequence[Change]) -> Circuit:
+        """Apply changes. Arrays that stay the same, and the circuit if all do, are reused."""
+        arrays = {key: getattr(self, key).copy() for key in {change.key for change in changes}}
+        for key, position, value in changes:
+            arrays[key][position] = value
+        new = {key: array for key, array in arrays.items() if (array != getattr(self, key)).any()}
+        if not new:
+            return self
+        changed = dataclasses.replace(self, **new)
+        if "closed" not in new:  # The islands are the same, and finding them takes long.
+            vars(changed)["islands"] = self.islands
+        return changed
+
+    @functools.cached_property
+    def shunt(self) -> Floats:
+        """S: the conductance at each bus.
+
+        A dead island gets one siemens at one bus. No current flows in it; it only defines the
+        island's voltage as 0.
+        """
+        shunt = self.layout.by_bus(self.conductance)
+        if self.dead.any():
+            shunt[self.islands[self.dead]] = 1.0
+        return shunt
+
+    @functools.cached_property
+    def islands(self) -> Ints:
+        """For each bus, the first bus of its island."""
+        return self.joined_by(self.closed)
+
+    def joined_by(self, lines: Bools) -> Ints:
+        """For each bus, the first bus that these lines join it to."""
+        layout = self.layout
+        return components(layout.size, layout.from_bus[lines], layout.to_bus[lines])
+
+    @functools.cached_property
+    def anchored(self) -> Bools:
+        """The buses with a DGU, capacitance or conductance."""
+        return self.layout.stores | (self.layout.by_bus(self.conductance) > 0)
+
+    @functools.cached_property
+    def dead(self) -> Bools:
+        """The buses of islands in which no bus is anchored."""
+        if self.anchored.all():
+            return ~self.anchored
+        return ~np.isin(self.islands, self.islands[self.anchored])
+
+    @functools.cached_property
+    def sinks(self) -> Sinks:
+        """The nonlinear parts of the loads."""
+        layout = self.layout
+        loads = np.flatnonzero(
+            ((self.current != 0) | (self.power != 0)) & ~self.dead[layout.load_bus]
+        )
+        for k in loads[layout.min_voltage[loads] == 0]:
+            raise InputError(
+                f"{layout.load_name(k)}: min_voltage has no default, because no DGU starts with "
+                "a setpoint above 0; give the load a min_voltage."
+            )
+        columns = (each[loads, None] for each in (self.current, self.power, layout.min_voltage))
+        return Sinks(loads, layout.load_bus[loads], *columns)
+
+    @functools.cached_property
+    def sink_sum(self) -> Operator:
+        """Sums the sinks' rows by bus."""
+        return self.layout.summing(self.sinks.bus)
+
+    def incremental(self, voltages: Floats) -> Floats:
+        """S: each bus's incremental conductance, for columns of bus voltages."""
+        slopes: Floats = self.sink_sum @ self.sinks.slope(voltages[self.sinks.bus])
+        return self.shunt[:, None] + slopes
+
+    def load_power(self, voltages: Floats) -> Floats:
+        """W: what each load takes, without its capacitor, for columns of bus voltages."""
+        at_loads = voltages[self.layout.load_bus]
+        currents = self.conductance[:, None] * at_loads
+        if len(self.sinks.loads):
+            currents[self.sinks.loads] += self.sinks.drawn(at_loads[self.sinks.loads])
+        return currents * at_loads

@@ -1,0 +1,100 @@
+"""The network's state at time 0."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES, RATES
+from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.dynamics.network.ports import Sources
+from mosaik_passive_dc.dynamics.network.stages import NotConvergedError, Ports, StageSolver
+from mosaik_passive_dc.dynamics.network.switching import allowed_currents
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.refusals import refuse
+from mosaik_passive_dc.verdict.equilibrium import (
+    Equilibrium,
+    NoEquilibriumError,
+    find_equilibrium,
+)
+
+#: s: over so short a step only the quantities without storage move.
+_INSTANT = 1e-11
+
+
+def operating_point(circuit: Circuit, sources: Sources) -> Equilibrium:
+    """The steady start, or an InputError that says why there is none."""
+    try:
+        steady = find_equilibrium(circuit, sources.names, sources.terminals)
+    except NoEquilibriumError as error:
+        raise InputError(f"{error}.") from None
+    if steady.shortfall:
+        raise InputError(f'{steady.shortfall}, or set start = "zero" to run it as it is.')
+    return steady
+
+
+def initial_state(
+    circuit: Circuit, sources: Sources, steady: Equilibrium | None
+) -> tuple[Floats, Floats]:
+    """Apply the `initial_*` values to the start. Return the state and the DGUs' currents."""
+    layout = circuit.layout
+    base = steady.state if steady else np.zeros(layout.size + len(layout.lines))
+    outputs = steady.dgu_currents if steady else np.zeros(len(sources.names))
+    state = base.copy()
+    for bus, voltage in _initial_voltages(circuit, sources).items():
+        state[bus] = voltage
+    currents = state[layout.size :]
+    for k, line in enumerate(layout.lines):
+        currents[k] = currents[k] if line.initial_current is None else line.initial_current
+    if (state == base).all():
+        return state, outputs
+    allowed = allowed_currents(circuit, currents)
+    refuse(
+        [
+            f"{line.name}: initial_current = {line.initial_current:g} has nowhere to flow; give "
+            "the lines in series with it the same current, or its buses a capacitance"
+            for line, current in zip(layout.lines, allowed, strict=True)
+            if line.initial_current is not None and abs(current - line.initial_current) > 1e-6
+        ]
+    )
+    currents[:] = allowed
+    # For an instant, each DGU is its output capacitor.
+    elastance = np.array([[terminal["impedance"][0][0]] for terminal in sources.terminals])
+    e = _INSTANT * elastance * outputs[:, None] * NODES
+    ports = Ports(_INSTANT, e, None, lambda: _INSTANT * elastance / RATES)
+    try:
+        changes, stage_outputs = StageSolver(layout, 1e-4).solve(circuit, state, ports, insist=True)
+    except NotConvergedError as error:
+        raise InputError(
+            f"{layout.buses[error.bus]}: no voltage fits the initial values; give it a capacitance."
+        ) from None
+    follows = np.append(~layout.stores, layout.inductance == 0)
+    return state + follows * changes[:, -1], stage_outputs[:, -1]
+
+
+def _initial_voltages(circuit: Circuit, sources: Sources) -> dict[int, float]:
+    layout = circuit.layout
+    given = [
+        *zip(sources.names, layout.dgu_bus, sources.initial_voltages, strict=True),
+        *(
+            (load.name, bus, load.initial_voltage)
+            for load, bus in zip(layout.loads, layout.load_bus, strict=False)
+        ),
+    ]
+    first: dict[int, tuple[str, float]] = {}
+    problems = []
+    for name, bus, voltage in given:
+        if voltage is None:
+            continue
+        other, earlier = first.setdefault(int(bus), (name, voltage))
+        said = f"{name}: initial_voltage = {voltage:g}"
+        if not layout.stores[bus]:
+            problems.append(
+                f"{said} needs a capacitance on {layout.buses[bus]}; add one or remove the key"
+            )
+        elif earlier != voltage:
+            problems.append(
+                f"{said} differs from {other}'s {earlier:g} on {layout.buses[bus]}; keep one"
+            )
+    refuse(problems)
+    return {bus: voltage for bus, (_, voltage) in first.items()}

@@ -1,0 +1,1 @@
+"""The DGUs' side: converters, laws, limits, stepping and ports."""

@@ -1,0 +1,1 @@
+"""For people's eyes: terminal, plots, diagram and HTML."""

@@ -1,0 +1,1 @@
+"""Equilibria, stability and findings, the same for `design` and for a run."""

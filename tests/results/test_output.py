@@ -1,0 +1,218 @@
+"""Output folders, results in Python, and the report."""
+
+import asyncio
+import csv
+import html.parser
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import call, write
+from grids import dgu, event, feeder, grid, line, load, paper, ring, run
+from matplotlib.figure import Figure
+
+import mosaik_passive_dc as mpdc
+from mosaik_passive_dc.report import page as report
+from mosaik_passive_dc.report.diagram import diagram
+from mosaik_passive_dc.results import table
+from mosaik_passive_dc.results.curves import curves
+from mosaik_passive_dc.results.traces import Columns
+
+STEP = [event(0.05, "load1", conductance=0.2)]
+AWKWARD = ['=1+2;"x",y', "<script>alert(1)</script>", r"$\nope{$", "_母线 Шина", "'a.b"]
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = [], [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for key, value in attrs if key.endswith(("href", "src"))]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_the_command_writes_the_whole_folder(tmp_path, capsys):
+    status, out, err = call(capsys, "run", "--example", "paper", "--out", tmp_path)
+    assert status == 0 and "100%" in err
+    assert all(text in out for text in ("1.55", "45.0843", "-31.8", "certified"))
+    assert sorted(p.name for p in tmp_path.iterdir()) == [
+        "report.html",
+        "results.csv",
+        "summary.json",
+        "voltages.png",
+    ]
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["complete"] and summary["certified"] and summary["warnings"] == []
+    assert np.shape(summary["dgus"]["dgu1"]["storage"]) == (3, 3)
+    rows = np.genfromtxt(tmp_path / "results.csv", delimiter=",", skip_header=1)
+    assert (np.diff(rows[:, 0]) > 0).all() and set(np.arange(401) / 100) <= set(rows[:, 0])
+    page = Page(tmp_path / "report.html")
+    assert page.tags.count("svg") == 5 and all(link.startswith("#") for link in page.links)
+    assert "time after the event [µs]" in page.texts
+    (source,) = (text for text in page.texts if text.startswith("[simulation]"))
+    assert mpdc.scenario_from_dict(tomllib.loads(source)) == mpdc.load_example("paper")
+
+
+def test_streamed_and_reloaded_results_equal_those_in_memory(tmp_path, capsys, monkeypatch):
+    expected = run(paper())
+    monkeypatch.setattr(table, "PIECE", 31 * 7)
+    call(capsys, "run", write(tmp_path, paper()), "--out", tmp_path / "out", "--no-report")
+    loaded = mpdc.load_results(tmp_path / "out")
+    assert loaded.summary == expected.summary
+    np.testing.assert_array_equal(loaded.time, expected.time)
+    np.testing.assert_allclose(loaded.to_dataframe(), expected.to_dataframe(), rtol=1e-12)
+    assert loaded.to_dataframe().loc[4.0, "bus1.V[V]"] == loaded["bus1.V[V]"][-1]
+    with pytest.raises(KeyError, match=r"did you mean 'bus1.V\[V\]'"):
+        loaded["bus1.V"]
+
+
+def test_plots_go_onto_the_users_axes():
+    results, ax = run(feeder(STEP)), Figure().subplots()
+    assert results.plot("line*.I[A]", ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), results["line1.I[A]"])
+    assert len(results.plot().lines) == 2
+
+
+def test_run_works_inside_an_event_loop_as_in_a_notebook():
+    async def cell():
+        return run(feeder())
+
+    assert asyncio.run(cell()).complete
+
+
+def test_names_stay_text_everywhere(tmp_path):
+    formula, script, maths, foreign, quoted = AWKWARD
+    tables = grid(
+        [dgu(script, formula, control_cost=9.0)],
+        [load(maths, foreign, capacitance=1e-4, conductance=0.1)],
+        [line(quoted, formula, foreign)],
+        [event(0.05, maths, conductance=0.2)],
+    )
+    (results := run(tables)).save(tmp_path)
+    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
+        header = next(csv.reader(file))
+    assert f"'{formula}.V[V]" in header and not any(cell[0] in "=+-@" for cell in header)
+    assert list(mpdc.load_results(tmp_path)) == list(results)
+    page = Page(tmp_path / "report.html")
+    assert "script" not in page.tags
+    assert set(AWKWARD) <= {text.strip() for text in page.texts}
+
+
+def test_a_large_grid_is_drawn_as_envelopes_and_worst_cases(tmp_path):
+    run(ring(150)).save(tmp_path)
+    page = Page(tmp_path / "report.html")
+    assert "all 300" in page.texts and "b0" in page.texts
+    assert (tmp_path / "report.html").stat().st_size < 1_500_000
+
+
+def test_thinning_keeps_every_peak():
+    times = np.linspace(0, 1, 50_000)
+    values = np.sin(20 * times)
+    values[[777, 30_001]] = 9, -5
+    rows = table.Table(2)
+    rows.append(np.column_stack([times, values]))
+    thin = curves(rows, Columns(["x"], [1]), 0, len(times))
+    assert len(thin.times) < 3000 and (thin.values.min(), thin.values.max()) == (-5, 9)
+    assert thin.times[thin.values.argmax()] == pytest.approx(times[777], abs=2e-3)
+
+
+def test_an_unsettled_transient_has_no_settling_time():
+    results = run(feeder([event(0.19, "load1", conductance=0.3)]))
+    assert results.summary["events"][0]["settling_time"] is None
+
+
+def test_a_new_run_replaces_only_the_old_run(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    run(feeder(STEP)).save(tmp_path)
+    run(feeder()).save(tmp_path, report=False)
+    assert sorted(p.name for p in tmp_path.iterdir()) == [
+        "notes.txt",
+        "results.csv",
+        "summary.json",
+    ]
+    (tmp_path / "report.html").write_text("mine too")
+    with pytest.raises(mpdc.InputError, match=r"report\.html: was not written by"):
+        run(feeder(STEP)).save(tmp_path)
+    run(feeder()).save(tmp_path, report=False)
+    assert (tmp_path / "report.html").read_text() == "mine too"
+
+
+@pytest.mark.parametrize("name", ["results.csv", "summary.json"])
+def test_someone_elses_results_are_not_overwritten(tmp_path, capsys, name):
+    (tmp_path / name).write_text("{}")
+    status, _, err = call(capsys, "run", "--example", "paper", "--out", tmp_path)
+    assert status == 2 and "choose another folder" in err
+    assert [p.read_text() for p in tmp_path.iterdir()] == ["{}"]
+
+
+def test_wrong_input_leaves_earlier_results_alone(tmp_path, capsys):
+    run(feeder()).save(tmp_path / "out", report=False)
+    before = {p: p.read_bytes() for p in (tmp_path / "out").iterdir()}
+    for folder in ("out", "new/deeper"):
+        status, out, err = call(
+            capsys, "run", write(tmp_path, feeder(power=5000.0)), "--out", tmp_path / folder
+        )
+        assert (status, out) == (2, "") and "cannot be supplied" in err
+    assert {p: p.read_bytes() for p in (tmp_path / "out").iterdir()} == before
+    assert not (tmp_path / "new").exists()
+
+
+def test_the_numbers_survive_a_failure_to_draw(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "report_page", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(feeder()).save(tmp_path)
+    assert mpdc.load_results(tmp_path).complete
+
+
+def test_a_run_that_stops_early_exits_1_and_keeps_its_rows(tmp_path, capsys):
+    tables = feeder(STEP, {"gains": [0.0, 0.0, 500.0]}, duration=10.0)
+    status, out, err = call(capsys, "run", write(tmp_path, tables), "--out", tmp_path / "out")
+    results = mpdc.load_results(tmp_path / "out")
+    assert status == 1 and "INCOMPLETE" in out and "diverges" in err and "unstable" in err
+    assert not results.complete and 0 < results.time[-1] < 1
+    assert "Incomplete." in Page(tmp_path / "out" / "report.html").texts
+
+
+def test_a_damaged_folder_is_refused(tmp_path):
+    run(feeder(STEP)).save(tmp_path, report=False)
+    lines = (tmp_path / "results.csv").read_text().splitlines()
+    (tmp_path / "results.csv").write_text("\n".join(lines[:-1]))
+    with pytest.raises(mpdc.InputError, match="is not as it was written"):
+        mpdc.load_results(tmp_path)
+
+
+@pytest.mark.parametrize("stored", sorted(Path(__file__).parents[1].glob("formats/[0-9]*")))
+def test_files_of_every_released_format_still_open(tmp_path, stored):
+    old = mpdc.load_results(stored / "results")
+    scenario = mpdc.load_scenario(stored / "scenario.toml")
+    assert mpdc.scenario_from_dict(old.summary["scenario"]) == scenario
+    new = run(scenario.to_dict())
+    assert list(new) == list(old) and old.summary.keys() <= new.summary.keys()
+    assert [new[k][-1] for k in new] == pytest.approx([old[k][-1] for k in old], abs=0.05)
+    shutil.copytree(stored / "results", tmp_path / "out")
+    old.save(tmp_path / "out")
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_the_diagram_of_a_symmetric_mesh_keeps_its_buses_apart():
+    tables = ring(80)
+    tables["line"] += [
+        {
+            "name": f"x{k}",
+            "from_bus": load["bus"],
+            "to_bus": tables["dgu"][k - 9]["bus"],
+            "resistance": 0.1,
+        }
+        for k, load in enumerate(tables["load"])
+    ]
+    (ax,) = diagram(mpdc.scenario_from_dict(tables)).axes
+    points = np.vstack([markers.get_xydata() for markers in ax.lines])
+    assert len(points) == 160 and len(np.unique(points.round(2), axis=0)) > 150
