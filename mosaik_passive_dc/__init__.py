@@ -11,9 +11,10 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 
 if TYPE_CHECKING:
+    from mosaik_passive_dc.formats.pandapower import from_pandapower
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
+    from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
     from mosaik_passive_dc.model.scenario import Scenario
-    from mosaik_passive_dc.model.validation import scenario_from_dict
     from mosaik_passive_dc.simulators.central import CentralSimulator
     from mosaik_passive_dc.simulators.consensus import ConsensusSimulator
     from mosaik_passive_dc.simulators.dgu import DGUSimulator
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from mosaik_passive_dc.simulators.network import NetworkSimulator
     from mosaik_passive_dc.study.results import Results, load_results
     from mosaik_passive_dc.study.running import run
+    from mosaik_passive_dc.study.screening import screen
     from mosaik_passive_dc.study.sweeping import sweep
     from mosaik_passive_dc.study.wiring import build, connect_dgu
 
@@ -39,11 +41,13 @@ __all__ = [
     "Scenario",
     "build",
     "connect_dgu",
+    "from_pandapower",
     "load_example",
     "load_results",
     "load_scenario",
     "run",
     "scenario_from_dict",
+    "screen",
     "sweep",
 ]
 
@@ -57,11 +61,13 @@ _HOMES = {
     "Scenario": "model.scenario",
     "build": "study.wiring",
     "connect_dgu": "study.wiring",
+    "from_pandapower": "formats.pandapower",
     "load_example": "formats.scenario_file",
     "load_results": "study.results",
     "load_scenario": "formats.scenario_file",
     "run": "study.running",
-    "scenario_from_dict": "model.validation",
+    "scenario_from_dict": "formats.scenario_tables",
+    "screen": "study.screening",
     "sweep": "study.sweeping",
 }
 

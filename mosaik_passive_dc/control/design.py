@@ -32,6 +32,10 @@ class Design:
     max_control_cost: float | None
     certificate: Certificate
     _untuned: Design | None = field(default=None, repr=False)
+    #: u also gets these gains on (setpoint, i_out).
+    feedforward: tuple[float, float] = (0.0, 0.0)
+    #: Hz, or None for a continuous controller.
+    sample_rate: float | None = None
 
     @property
     def certified(self) -> bool:

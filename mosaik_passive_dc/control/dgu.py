@@ -56,11 +56,19 @@ def design_warnings(converter: Converter, design: Design) -> list[str]:
     return [f"{converter.name}, from t = 0 s: {doubt}." for doubt in doubts if doubt]
 
 
+def step_up(converter: Converter) -> float:
+    """The setpoint of a boost over its source voltage; 1 for a buck."""
+    if converter.converter == "buck" or converter.source_voltage is None:
+        return 1.0
+    return converter.setpoint / converter.source_voltage
+
+
 def buck_of(converter: Converter) -> Buck:
-    """The circuit of a converter."""
+    """The circuit of a converter; for a boost, the buck that it equals at zero current."""
+    square = step_up(converter) ** 2
     return Buck(
-        converter.resistance,
-        converter.inductance,
+        converter.resistance * square,
+        converter.inductance * square,
         converter.capacitance,
         converter.conductance,
         converter.virtual_resistance,

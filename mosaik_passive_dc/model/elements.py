@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Self
+import math
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from mosaik_passive_dc.model.fields import (
     Amperes,
     Farads,
     Flag,
     Henries,
+    Hertz,
+    Joules,
     Name,
     NotNegative,
     Number,
@@ -24,6 +27,18 @@ from mosaik_passive_dc.model.fields import (
     VoltSeconds,
     Watts,
 )
+
+
+def current_limits(least: float | None, greatest: float | None) -> tuple[float, float]:
+    """A: `min_current` and `max_current` with their defaults. Raises ValueError if they clash."""
+    high = math.inf if greatest is None else greatest
+    low = -high if least is None else least
+    if low > high:
+        said = f"{low:g}" if least is not None else f"{low:g} (by default -max_current)"
+        raise ValueError(
+            f"min_current = {said} is above max_current = {high:g}; lower it, or raise max_current"
+        )
+    return low, high
 
 
 class Named(Table):
@@ -45,8 +60,12 @@ class Controlled(Named):
 
 
 class Converter(Controlled):
-    """A buck converter with its filter and controller, wherever it is plugged in."""
+    """A converter with its filter and controller, wherever it is plugged in."""
 
+    converter: Literal["buck", "boost"] = "buck"
+    """A boost needs a source_voltage below its setpoint."""
+    controller: Literal["passive", "pi", "external"] = "passive"
+    """The paper's law, droop with cascaded loops, or another simulator's U_set[V]."""
     resistance: Annotated[Ohms, NotNegative]
     """Ω: in series with the filter's inductor."""
     inductance: Annotated[Henries, Positive]
@@ -59,10 +78,28 @@ class Converter(Controlled):
     """Ω: the droop; the paper's z."""
     bandwidth: Annotated[RadiansPerSecond, Positive] | None = None
     """rad/s: the slow real pole of the DGU alone, at its largest control cost."""
+    damping: Annotated[Number, Field(gt=0, le=1)] | None = None
+    """Picks the fastest certified design whose poles are damped at least this well."""
     gains: tuple[Number, Number, Number] | None = None
     """u = gains · (i, v, ζ), in place of synthesis."""
     source_voltage: Annotated[Volts, Positive] | None = None
-    """V: limits u to 0..source_voltage. Default: no limit."""
+    """V: a buck limits u to 0..source_voltage (default: no limit); a boost is fed from it."""
+    max_current: Amperes | None = None
+    """A: the greatest filter current. Default: no limit."""
+    min_current: Amperes | None = None
+    """A: the least filter current. Default: -max_current; 0 for a one-way source."""
+    current_bandwidth: Annotated[RadiansPerSecond, Positive] | None = None
+    """rad/s: of the current limiter, and of the PI's inner loop. Default: 10/√(lc)."""
+    voltage_bandwidth: Annotated[RadiansPerSecond, Positive] | None = None
+    """rad/s: of the PI's outer loop. Default: 1/√(lc)."""
+    enabled: Flag = True
+    """If false, it has stopped switching; its capacitor stays on the bus."""
+    sample_rate: Annotated[Hertz, Positive] | None = None
+    """Hz: of the controller, which acts one period after it measures. Default: continuous."""
+    energy_capacity: Annotated[Joules, Positive] | None = None
+    """J: makes it a battery."""
+    initial_soc: Annotated[Number, Field(ge=0, le=1)] = 0.5
+    """A battery's state of charge at time 0, from 0 to 1."""
     rating: Annotated[Amperes, Positive] | None = None
     """A: the weight in current sharing."""
     initial_current: Amperes | None = None
@@ -73,16 +110,41 @@ class Converter(Controlled):
     """V·s: ζ at time 0."""
 
     @model_validator(mode="after")
-    def _gains_stand_alone(self) -> Self:
-        if self.gains is None:
+    def _parts_fit(self) -> Self:
+        if self.converter == "boost" and not (self.source_voltage or math.inf) < self.setpoint:
+            given = f"= {self.source_voltage:g}" if self.source_voltage else "is missing"
+            raise ValueError(
+                f"source_voltage {given}, but a boost needs one below setpoint = "
+                f'{self.setpoint:g}; set it so, or use converter = "buck"'
+            )
+        low, high = current_limits(self.min_current, self.max_current)
+        if self.initial_current is not None and not low <= self.initial_current <= high:
+            raise ValueError(
+                f"initial_current = {self.initial_current:g} is outside the current limits "
+                f"{low:g} to {high:g}; move it inside, or widen them"
+            )
+        if self.energy_capacity is None and self.initial_soc != 0.5:
+            raise ValueError(
+                f"initial_soc = {self.initial_soc:g} needs an energy_capacity; add one or remove "
+                "the key"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _one_way_of_tuning(self) -> Self:
+        if self.controller != "passive":
             return self
-        for key in ("decay_rate", "bandwidth", "control_cost"):
-            if getattr(self, key) is not None:
-                raise ValueError(
-                    f"{key} = {getattr(self, key):g} tunes the synthesis, which gains replaces; "
-                    "remove one of the two"
-                )
-        if self.gains[2] == 0:
+        for chooser, replaced in (
+            ("gains", ("decay_rate", "bandwidth", "control_cost", "damping")),
+            ("damping", ("bandwidth", "control_cost")),
+        ):
+            for key in replaced if getattr(self, chooser) is not None else ():
+                if getattr(self, key) is not None:
+                    raise ValueError(
+                        f"{key} = {getattr(self, key):g} tunes the synthesis, which {chooser} "
+                        "replaces; remove one of the two"
+                    )
+        if self.gains is not None and self.gains[2] == 0:
             raise ValueError(
                 f"gains = {list(self.gains)} has no integral action, so the setpoint would not "
                 "act; make the third gain negative"
@@ -105,6 +167,8 @@ class MatrixNode(Controlled):
     B: list[list[float]] | list[float]
     C: list[list[float]] | list[float]
     E: list[list[float]] | list[float]
+    gains: list[list[float]] | list[float] | None = None
+    """u = gains · x, in place of synthesis."""
 
 
 class Load(Named):
@@ -122,6 +186,8 @@ class Load(Named):
     """W: negative for generation."""
     min_voltage: Annotated[Volts, Positive] | None = None
     """V: below it the current and power parts act as resistors. Default: half the setpoint."""
+    max_voltage: Annotated[Volts, Positive] | None = None
+    """V: generation falls to 0 over the last 2 % below it. Default: no curtailment."""
     initial_voltage: Volts | None = None
     """V: the voltage of the whole bus at time 0."""
 

@@ -26,7 +26,7 @@ from mosaik_passive_dc.model.fields import (
 SECONDARY = "secondary"
 #: What an event may change, by the kind of its target.
 EVENT_KEYS = {
-    "dgu": ("setpoint", "control_cost"),
+    "dgu": ("setpoint", "control_cost", "enabled", "max_current", "min_current"),
     "load": ("conductance", "current", "power"),
     "line": ("closed",),
     SECONDARY: ("up", "link"),
@@ -38,11 +38,25 @@ class Integration(Table):
     """The settings of the network's integration."""
 
     tolerance: Annotated[Volts, Field(ge=1e-9)] = 1e-3
-    """V: the error allowed in a step."""
+    """V: the error allowed in a step. Below 48 V and above 1 kV the default follows the level."""
+    transients: Literal["all", "events"] = "all"
+    """With "events", only events, switching and trips are resolved in time."""
+    voltage_limits: tuple[Volts, Volts] | None = None
+    """V: each excursion of a bus beyond these two is listed."""
+    settling_band: Annotated[Volts, Positive] = 0.01
+    """V: a transient has settled when every bus stays this close to its new value."""
     start: Literal["steady", "zero"] = "steady"
     """Start from the operating point, or with everything discharged."""
     max_steps: Count = 20_000
-    """The run stops when one transient takes more steps than this."""
+    """The run stops when a transient that does not decay takes more steps than this."""
+
+    @model_validator(mode="after")
+    def _limits_rise(self) -> Self:
+        if self.voltage_limits and self.voltage_limits[0] >= self.voltage_limits[1]:
+            raise ValueError(
+                f"voltage_limits = {list(self.voltage_limits)} must rise; put the lower one first"
+            )
+        return self
 
 
 class Simulation(Integration):
@@ -79,6 +93,12 @@ class Event(Table):
     """V: for a DGU."""
     control_cost: Annotated[Number, Positive] | None = None
     """For a DGU."""
+    enabled: Flag | None = None
+    """For a DGU."""
+    max_current: Amperes | None = None
+    """A: for a DGU."""
+    min_current: Amperes | None = None
+    """A: for a DGU."""
     up: Flag | None = None
     """For "secondary": whether its links carry messages."""
     link: tuple[Name, Name] | None = None
@@ -154,4 +174,7 @@ class Scenario(Table):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as its file would hold it, for `scenario_from_dict`."""
-        return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+        tables = self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+        if "tolerance" in self.simulation.model_fields_set:  # Left out, it follows the voltage.
+            tables["simulation"]["tolerance"] = self.simulation.tolerance
+        return tables

@@ -1,0 +1,1 @@
+"""Sources in the frequency domain: impedances, windows, sampling and tolerances."""

@@ -1,0 +1,155 @@
+"""What summary.json holds. docs/results.md gives each key's meaning.
+
+A stored summary lacks the keys that came after its release.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+
+class Extreme(TypedDict):
+    """A bus voltage with its place and time."""
+
+    voltage: float
+    bus: str
+    time: float
+
+
+class VoltageRange(TypedDict):
+    """Over all buses. One at 0 V from the start counts from when it first is fed."""
+
+    lowest: Extreme
+    highest: Extreme
+
+
+class Excursion(TypedDict):
+    """A spell that a bus spent beyond `voltage_limits`. `end` is None if it lasts."""
+
+    bus: str
+    side: Literal["under", "over"]
+    start: float
+    end: float | None
+    voltage: float
+
+
+class Unsupplied(TypedDict):
+    """A load that ends the run without its supply. Powers are in W."""
+
+    load: str
+    bus: str
+    state: Literal["collapsed", "unsupplied", "never connected"]
+    voltage: float
+    power: float
+    demand: float
+
+
+class Spells(TypedDict):
+    """s: the time spent in some state."""
+
+    duration: float
+    intervals: list[list[float]]
+
+
+class Breaker(TypedDict):
+    """A line whose current was cut: by its breaker or, with `chopped`, by a load."""
+
+    line: str
+    time: float
+    current: float
+    energy: float
+    chopped: NotRequired[bool]
+
+
+class EventMetrics(TypedDict):
+    """A transient, measured on all buses and lines up to the next one."""
+
+    time: float
+    what: str
+    dip: float
+    dip_at: str
+    overshoot: float
+    overshoot_at: str
+    lowest_voltage: Extreme
+    settling_time: float | None
+    settling_band: float
+    #: What the settling time is measured against.
+    settling_to: Literal["equilibrium", "last value"]
+    peak_current: float | None
+    peak_current_at: str | None
+    peak_current_time: float | None
+    #: The line whose current moved furthest from its value before: that move, and where it led.
+    current_change: float | None
+    moved_current: float | None
+    moved_current_at: str | None
+    moved_current_time: float | None
+    #: The loads that are without supply when the next event comes, or at the end.
+    unsupplied: list[str]
+    predicted_cost: float | None
+
+
+class Skipped(TypedDict):
+    """The changes whose transients `transients = "events"` stepped over."""
+
+    count: int
+    first: float
+    last: float
+    elements: list[str]
+
+
+class EnergyTotals(TypedDict):
+    """J: supplied + generated = consumed + lost + stored."""
+
+    supplied: float
+    generated: float
+    consumed: float
+    lost: float
+    stored: float
+    curtailed: float
+    unserved: float
+
+
+class Summary(TypedDict):
+    """The whole file, without the keys that describe the folder."""
+
+    product: str
+    format: int
+    complete: bool
+    error: str | None
+    steps: int
+    certified: bool
+    stability: Literal["passive", "window", "modes", "unknown", "unstable"]
+    #: One plain statement of what is guaranteed, for which topologies and on what evidence.
+    verdict: str
+    warnings: list[str]
+    #: V: the one that was used.
+    tolerance: float
+    voltage_range: VoltageRange | None
+    excursions: list[Excursion]
+    unsupplied: list[Unsupplied]
+    events: list[EventMetrics]
+    #: For each line: its current of largest size, and the time of it.
+    peak_currents: dict[str, list[float]]
+    breakers: list[Breaker]
+    #: By DGU: its time at any limit of voltage or current.
+    saturation: dict[str, Spells]
+    #: By DGU and cause: source_voltage, max_current, min_current, disabled, empty or full.
+    limits: dict[str, dict[str, Spells]]
+    skipped: Skipped | None
+    energy: dict[str, float]
+    curtailed: dict[str, float]
+    unserved: dict[str, float]
+    energy_totals: EnergyTotals
+    #: A `verdict.windows.WindowReport`.
+    windows: Any
+    sharing_error: NotRequired[float | None]
+    #: A `results.sharing.SharingCourse`.
+    sharing: NotRequired[Any]
+    dgus: dict[str, dict[str, Any]]
+    #: The columns that came from other simulators.
+    extra: list[str]
+    versions: dict[str, str]
+    #: The tables of a scenario file. In a world wired by hand they only describe the grid.
+    scenario: dict[str, Any]
+    #: Whether `scenario` alone repeats the run.
+    repeatable: bool
