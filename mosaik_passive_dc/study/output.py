@@ -17,16 +17,26 @@ from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.results.stored import PLOT, REPORT, open_csv, run_folder, write_rows
 from mosaik_passive_dc.results.traces import Traces
 
+#: The files that `draw` always writes, and all that it can write.
+ALWAYS_DRAWN = (PLOT, REPORT)
+DRAWN = ALWAYS_DRAWN
+
+
+def draw(outcome: Outcome, staging: Path) -> None:
+    """Write the pictures and the page into a folder. A run without rows has none."""
+    from mosaik_passive_dc.report.page import report_page
+    from mosaik_passive_dc.report.plots import voltage_figure
+
+    if len(Traces(outcome).table):
+        voltage_figure(outcome, staging / PLOT)
+        (staging / REPORT).write_text(report_page(outcome), encoding="utf-8")
+
 
 def _finish(folder: Folder, results: Outcome, report: bool) -> None:
     """Add the pictures and commit. The numbers are saved even if drawing fails."""
     try:
-        if report and len(Traces(results).table):
-            from mosaik_passive_dc.report.page import report_page
-            from mosaik_passive_dc.report.plots import voltage_figure
-
-            voltage_figure(results, folder.staging / PLOT)
-            (folder.staging / REPORT).write_text(report_page(results), encoding="utf-8")
+        if report:
+            draw(results, folder.staging)
     finally:
         rows = len(Traces(results).table)
         folder.commit({**results.summary, "rows": rows, "columns": list(results)})
