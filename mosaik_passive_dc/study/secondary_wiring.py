@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mosaik
@@ -25,6 +25,8 @@ def wire_secondary(
     scenario: Scenario,
     entities: Mapping[str, Entity],
     start: Callable[..., Any],
+    carriers: Sequence[tuple[Entity, Sequence[str]]] = (),
+    grid: Entity | None = None,
 ) -> None:
     """Add secondary control to a wired grid. `start` starts a simulator by name."""
     secondary, clock = scenario.secondary, Clock(world.time_resolution)

@@ -1,0 +1,212 @@
+"""How well a run shared current, measured as it goes and in bounded memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.model.scenario import SECONDARY
+
+#: The most times and DGUs in a course.
+_POINTS, _CURVES = 400, 12
+#: A: an island with less current for each DGU is idle, and its spread is measured against this.
+_IDLE = 1e-3
+#: A swing counts above these fractions of the largest share, or of the voltage.
+_SHARE_SWING, _VOLTAGE_SWING = 0.01, 1e-3
+
+
+class Outage(TypedDict):
+    """s: a spell in which a link was down, or all of them if `link` is None."""
+
+    start: float
+    end: float
+    link: list[str] | None
+
+
+class SharingCourse(TypedDict):
+    """Shares and mean voltage against time. A share is current over rating."""
+
+    time: list[float]
+    #: Whether the DGUs have ratings. Without them a share is in A.
+    rated: bool
+    #: By DGU, for at most a dozen that are spread over the grid.
+    shares: dict[str, list[float]]
+    #: The least and the greatest share of all DGUs since the time before.
+    lowest: list[float]
+    highest: list[float]
+    #: V: the rating-weighted means of voltage and setpoint, over the DGUs that are at no limit.
+    mean_voltage: list[float]
+    goal: list[float]
+    outages: list[Outage]
+
+
+class SharingFindings(NamedTuple):
+    """What a run's summary says about secondary control."""
+
+    #: None if nothing was measured, or if every DGU ends at a limit.
+    sharing_error: float | None
+    course: SharingCourse
+    warnings: list[str]
+
+
+class _Spells:
+    """Each signal's last value, range and path length, in spells that double as time goes on."""
+
+    def __init__(self, capacity: int, start: float, length: float, signals: int) -> None:
+        self._capacity, self._start, self._length = capacity, start, length
+        self.time: Floats = np.zeros(0)
+        self.last: Floats = np.zeros((0, signals))
+        self.low = self.high = self.path = self.last
+
+    def add(self, times: Floats, rows: Floats) -> None:
+        """Take rows that come after all earlier ones."""
+        if not len(times):
+            return
+        path = np.abs(np.diff(rows, axis=0, prepend=self.last[-1:] if len(self.last) else rows[:1]))
+        while times[-1] - self._start > self._capacity * self._length:
+            self._length *= 2
+        time = np.append(self.time, times)
+        spell = np.ceil((time - self._start) / self._length - 1e-6)
+        firsts = np.flatnonzero(np.diff(spell, prepend=-1))
+        lasts = np.append(firsts[1:], len(time)) - 1
+        self.time, self.last = time[lasts], np.vstack([self.last, rows])[lasts]
+        self.low = np.minimum.reduceat(np.vstack([self.low, rows]), firsts)
+        self.high = np.maximum.reduceat(np.vstack([self.high, rows]), firsts)
+        self.path = np.add.reduceat(np.vstack([self.path, path]), firsts)
+
+    def swing(self, spells: slice) -> Floats:
+        """Each signal's range over some spells."""
+        swing: Floats = self.high[spells].max(axis=0) - self.low[spells].min(axis=0)
+        return swing
+
+
+class SharingMeter:
+    """Follows the DGUs of a scenario with secondary control, given as the tables of its file."""
+
+    def __init__(self, tables: Mapping[str, Any]) -> None:
+        dgus = tables["dgu"]
+        self._names = [dgu["name"] for dgu in dgus]
+        self._rated = any("rating" in dgu for dgu in dgus)
+        self._ratings = np.array([dgu.get("rating", 1.0) for dgu in dgus])
+        self._boosts = np.array([dgu.get("converter") == "boost" for dgu in dgus])
+        self._setpoints = np.array([dgu["setpoint"] for dgu in dgus], dtype=float)
+        self._events = sorted(tables.get("event", ()), key=lambda event: event["time"])
+        self._moves = [event for event in self._events if "setpoint" in event]
+        self._period = tables[SECONDARY]["period"]
+        self._shown = np.unique(np.linspace(0, len(dgus) - 1, _CURVES).round().astype(int))
+        self._course = _Spells(_POINTS - 1, 0.0, self._period, len(self._shown) + 4)
+        # A profile may swing by itself, so only a grid that is left alone is searched for cycles.
+        last_event = self._events[-1]["time"] if self._events else 0.0
+        self._quiet = np.inf if tables.get("profile") else last_event
+        self._ending = _Spells(24, self._quiet, self._period, 2 * len(dgus))
+        self._error: float | None = None
+
+    def add(
+        self,
+        times: ArrayLike,
+        voltages: ArrayLike,
+        filter_currents: ArrayLike,
+        output_currents: ArrayLike,
+        limited: ArrayLike,
+        islands: ArrayLike,
+    ) -> None:
+        """Take a block with a row for each step's end and a column for each DGU."""
+        time, voltage = np.asarray(times, dtype=float), np.asarray(voltages, dtype=float)
+        if not len(time):
+            return
+        shares = np.where(self._boosts, output_currents, filter_currents) / self._ratings
+        free = np.asarray(limited) == 0
+        weights = self._ratings * (free | ~free.any(axis=1, keepdims=True))
+        weights /= weights.sum(axis=1, keepdims=True)
+        means = [(weights * each).sum(axis=1) for each in (voltage, self._goals(time))]
+        bounds = [shares.min(axis=1), shares.max(axis=1)]
+        self._course.add(time, np.column_stack([shares[:, self._shown], *bounds, *means]))
+        quiet = time > self._quiet
+        self._ending.add(time[quiet], np.hstack([shares[quiet], voltage[quiet]]))
+        self._error = self._spread(shares[-1], free[-1], np.asarray(islands)[-1])
+
+    def _goals(self, time: Floats) -> Floats:
+        """The setpoints at these times."""
+        goals = np.tile(self._setpoints, (len(time), 1))
+        while self._moves and self._moves[0]["time"] < time[-1]:
+            move = self._moves.pop(0)
+            k = self._names.index(move["target"])
+            goals[time > move["time"], k] = self._setpoints[k] = move["setpoint"]
+        return goals
+
+    def _spread(self, shares: Floats, free: Bools, islands: Floats) -> float | None:
+        if not free.any():
+            return None
+        order = np.flatnonzero(free)[np.argsort(islands[free], kind="stable")]
+        shares, firsts = shares[order], np.unique(islands[order], return_index=True)[1]
+        spread = np.maximum.reduceat(shares, firsts) - np.minimum.reduceat(shares, firsts)
+        sizes = np.add.reduceat([np.abs(shares), _IDLE / self._ratings[order]], firsts, axis=1)
+        return float((spread * np.diff(firsts, append=len(order)) / sizes.max(axis=0)).max())
+
+    def finish(self) -> SharingFindings:
+        """What has been seen so far."""
+        course, shown = self._course, len(self._shown)
+        curves = _rounded(course.last)
+        return SharingFindings(
+            self._error,
+            SharingCourse(
+                time=course.time.tolist(),
+                rated=self._rated,
+                shares={self._names[k]: curves[row] for row, k in enumerate(self._shown)},
+                lowest=_rounded(course.low)[shown],
+                highest=_rounded(course.high)[shown + 1],
+                mean_voltage=curves[shown + 2],
+                goal=curves[shown + 3],
+                outages=self._outages(float(course.time.max(initial=0.0))),
+            ),
+            self._cycles(),
+        )
+
+    def _outages(self, end: float) -> list[Outage]:
+        outages: list[Outage] = []
+        down: dict[tuple[str, ...], Outage] = {}
+        for event in self._events:
+            if event["target"] != SECONDARY or event["time"] >= end:
+                continue
+            link = tuple(sorted(event.get("link", ())))
+            if event["up"]:
+                for ended in [each for each in down if each == link or not link]:
+                    down.pop(ended)["end"] = event["time"]
+            elif link not in down:
+                down[link] = Outage(start=event["time"], end=end, link=list(link) or None)
+                outages.append(down[link])
+        return outages
+
+    def _cycles(self) -> list[str]:
+        """Warn of a swing that goes to and fro in the last third, and is no smaller than before."""
+        ending, count = self._ending, len(self._names)
+        third = len(ending.time) // 3
+        if third < 4:
+            return []
+        before, last = slice(-2 * third, -third), slice(-third, None)
+        swing, sizes = ending.swing(last), np.maximum(ending.high[last], -ending.low[last])
+        least = np.append(
+            np.maximum(_SHARE_SWING * sizes[:, :count].max(), _IDLE / self._ratings),
+            np.full(count, _VOLTAGE_SWING * max(sizes[:, count:].max(), 1.0)),
+        )
+        cycling = (ending.path[last].sum(axis=0) > 3 * swing) & (swing > 0.8 * ending.swing(before))
+        k = int((cycling * swing / least).argmax())
+        if not cycling[k] or swing[k] <= least[k]:
+            return []
+        what = f"voltage still swings by {swing[k]:.3g} V"
+        if k < count:
+            what = f"current still swings by {swing[k] * self._ratings[k]:.3g} A"
+        return [
+            f"secondary: the run ends in a limit cycle or a growing oscillation: "
+            f"{self._names[k % count]}'s {what} after t = {ending.time[-third - 1]:g} s; lower "
+            "voltage_gain and sharing_gain, or lengthen the period."
+        ]
+
+
+def _rounded(table: Floats) -> list[list[float]]:
+    """The columns, with seven digits."""
+    return [[float(f"{value:.7g}") for value in column] for column in table.T.tolist()]
