@@ -191,6 +191,15 @@ class Load(Named):
     initial_voltage: Volts | None = None
     """V: the voltage of the whole bus at time 0."""
 
+    @model_validator(mode="after")
+    def _voltages_rise(self) -> Self:
+        if self.min_voltage and self.max_voltage and self.min_voltage >= 0.98 * self.max_voltage:
+            raise ValueError(
+                f"min_voltage = {self.min_voltage:g} must be more than 2 % below max_voltage = "
+                f"{self.max_voltage:g}, where curtailment begins; lower it, or raise max_voltage"
+            )
+        return self
+
 
 class Line(Named):
     """A line with a breaker. Its current is positive from from_bus to to_bus."""

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import functools
+import os
+import re
 import unicodedata
-from typing import Annotated
+from typing import Annotated, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -22,6 +26,20 @@ class Table(BaseModel):
     """One table of a scenario file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+class Unit(str):
+    """Marks a number's SI unit in its type."""
+
+
+@functools.cache
+def unit_of(model: type[BaseModel], key: str) -> str | None:
+    """The SI unit of a key, which is "" for a pure number. None if it holds no single number."""
+    field = model.model_fields[key]
+    marks = list(field.metadata)
+    if get_origin(field.annotation) is Union:
+        marks += getattr(get_args(field.annotation)[0], "__metadata__", ())
+    return next((str(mark) for mark in marks if isinstance(mark, Unit)), None)
 
 
 def clean_name(value: object) -> str:
@@ -51,6 +69,24 @@ def to_flag(value: object) -> bool:
     raise ValueError("is neither true nor false")
 
 
+def _date(value: object) -> datetime.datetime:
+    if isinstance(value, datetime.date):
+        value = value.isoformat()  # A zone's rules become the offset that holds on that date.
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(value.strip())
+    raise ValueError("is not a date; write it as 2026-06-21T00:00:00")
+
+
+def _file_name(value: object) -> str:
+    name = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError("is not the name of a file; put one in quotes")
+    if re.search(r"[\x00-\x1f]", name):
+        raise ValueError("holds a control character; write / in place of each \\")
+    return name
+
+
 def _number(unit: str, value: object) -> float:
     number = to_si(value, unit)
     if number and not 1 / MAX_MAGNITUDE <= abs(number) <= MAX_MAGNITUDE:
@@ -70,17 +106,19 @@ NotNegative = Field(ge=0)
 
 Name = Annotated[str, BeforeValidator(clean_name)]
 Flag = Annotated[bool, BeforeValidator(to_flag)]
-Number = Annotated[float, _in("")]
-Amperes = Annotated[float, _in("A")]
-Farads = Annotated[float, _in("F")]
-Henries = Annotated[float, _in("H")]
-Hertz = Annotated[float, _in("Hz")]
-Joules = Annotated[float, _in("J")]
-Ohms = Annotated[float, _in("ohm")]
-PerSecond = Annotated[float, _in("1/s")]
-RadiansPerSecond = Annotated[float, _in("rad/s")]
-Seconds = Annotated[float, _in("s")]
-Siemens = Annotated[float, _in("S")]
-Volts = Annotated[float, _in("V")]
-VoltSeconds = Annotated[float, _in("V*s")]
-Watts = Annotated[float, _in("W")]
+Date = Annotated[datetime.datetime, BeforeValidator(_date)]
+FileName = Annotated[str, BeforeValidator(_file_name)]
+Number = Annotated[float, _in(""), Unit("")]
+Amperes = Annotated[float, _in("A"), Unit("A")]
+Farads = Annotated[float, _in("F"), Unit("F")]
+Henries = Annotated[float, _in("H"), Unit("H")]
+Hertz = Annotated[float, _in("Hz"), Unit("Hz")]
+Joules = Annotated[float, _in("J"), Unit("J")]
+Ohms = Annotated[float, _in("ohm"), Unit("ohm")]
+PerSecond = Annotated[float, _in("1/s"), Unit("1/s")]
+RadiansPerSecond = Annotated[float, _in("rad/s"), Unit("rad/s")]
+Seconds = Annotated[float, _in("s"), Unit("s")]
+Siemens = Annotated[float, _in("S"), Unit("S")]
+Volts = Annotated[float, _in("V"), Unit("V")]
+VoltSeconds = Annotated[float, _in("V*s"), Unit("V*s")]
+Watts = Annotated[float, _in("W"), Unit("W")]

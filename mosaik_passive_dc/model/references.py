@@ -29,12 +29,14 @@ class References:
         self._secondary = _table(raw, SECONDARY)
         self._kinds: dict[str, str] = {SECONDARY: SECONDARY} if SECONDARY in raw else {}
         self._names: dict[str, dict[str, Raw]] = {kind: {} for kind in ("bus", *_BUS_KEYS)}
+        self._unknown = 0
 
     def problems(self) -> Iterator[str]:
         """Yield a message for each mistake."""
         yield from self._collect_names()
         yield from self._times()
         yield from self._events()
+        yield from self._profiles()
         yield from self._sharing()
         yield from self._record()
 
@@ -79,7 +81,6 @@ class References:
         duration = _seconds(self._simulation.get("duration"))
         changeable = {key for keys in EVENT_KEYS.values() for key in keys}
         seen: dict[tuple[object, ...], tuple[int, object]] = {}
-        unknown = 0
         for number, event in _tables(self._raw, "event"):
             label = event_label(event, number)
             time = _seconds(event.get("time"))
@@ -90,26 +91,53 @@ class References:
                 )
             if not (target := _name(event.get("target"))):
                 continue
+            keys = [key for key in event if key in changeable]
+            yield from self._change(label, target, keys)
             if target not in self._kinds:
-                unknown += 1  # Looking for near names is slow, and only 100 messages are shown.
-                advice = suggest(target, self._kinds) if unknown <= 100 else "check its spelling"
-                yield f"{label}: target = {target!r} is no DGU, load or line; {advice}"
                 continue
-            kind = self._kinds[target]
-            allowed = EVENT_KEYS[kind]
             if not event.keys() - {"time", "target", "link"}:
+                allowed = EVENT_KEYS[self._kinds[target]]
                 yield f"{label}: changes nothing; set {' or '.join(allowed)}"
-            for key in (key for key in event if key in changeable):
-                if key not in allowed:
-                    yield f"{label}: a {kind} has no {key} to change; set {' or '.join(allowed)}"
+            for key in keys:
                 first, value = seen.setdefault(
                     (time, target, key, str(event.get("link"))), (number, event[key])
                 )
                 if value != event[key] and time is not None:
-                    yield f"{label}: event {first} sets another {key} at the same time; remove one"
-            if "control_cost" in event and "gains" in self._names["dgu"].get(target, ()):
-                yield f"{label}: control_cost cannot retune {target}'s own gains; remove one"
+                    yield clash(label, first, key)
             yield from self._pair(label, "link", event.get("link"))
+
+    def _profiles(self) -> Iterator[str]:
+        seen: dict[tuple[str, str], int] = {}
+        for number, profile in _tables(self._raw, "profile"):
+            label = event_label(profile, number, "profile")
+            target, key = _name(profile.get("target")), _name(profile.get("key"))
+            if not target or not key:
+                continue
+            yield from self._change(label, target, [key])
+            if key == "link":
+                yield f'{label}: key = "link" is no value; a profile can set "up" for all links'
+            if (first := seen.setdefault((target, key), number)) != number:
+                yield (
+                    f"{label}: profile {first} sets its {key} too; remove one, or give each an "
+                    "element of its own"
+                )
+
+    def _change(self, label: str, target: str, keys: list[str]) -> Iterator[str]:
+        """Whether an event or a profile can set these keys of its target."""
+        if target not in self._kinds:
+            self._unknown += 1  # Looking for near names is slow, and only 100 messages are shown.
+            advice = suggest(target, self._kinds) if self._unknown <= 100 else "check its spelling"
+            yield f"{label}: target = {target!r} is no DGU, load or line; {advice}"
+            return
+        kind = self._kinds[target]
+        allowed = EVENT_KEYS[kind]
+        for key in keys:
+            if key not in allowed:
+                yield f"{label}: a {kind} has no {key} to change; set {' or '.join(allowed)}"
+        dgu = self._names["dgu"].get(target, {})
+        passive = dgu.get("controller", "passive") == "passive"
+        if "control_cost" in keys and dgu.get("gains") is not None and passive:
+            yield f"{label}: control_cost cannot retune {target}'s own gains; remove one"
 
     def _sharing(self) -> Iterator[str]:
         links = self._secondary.get("links")
@@ -143,10 +171,15 @@ class References:
                 yield f"simulation: record = {show(pattern)} matches no column; {advice}"
 
 
-def event_label(event: object, number: int) -> str:
-    """What to call the event with this number, counted from 1."""
+def clash(label: str, first: int, key: str) -> str:
+    """The message for an event that contradicts an earlier one."""
+    return f"{label}: event {first} sets another {key} at the same time; remove one"
+
+
+def event_label(event: object, number: int, kind: str = "event") -> str:
+    """What to call the event or profile with this number, counted from 1."""
     target = label_of({"name": event.get("target")}, "") if isinstance(event, Mapping) else ""
-    return f"event {number} ({target})" if target else f"event {number}"
+    return f"{kind} {number} ({target})" if target else f"{kind} {number}"
 
 
 def _table(raw: Raw, key: str) -> Raw:

@@ -81,13 +81,15 @@ def refuse(problems: Sequence[str], kind: type[InputError] = InputError) -> None
         raise kind("\n".join(lines))
 
 
-def validated(model: type[T], values: Mapping[str, object], fallback_label: str) -> T:
+def validated(
+    model: type[T], values: Mapping[str, object], fallback_label: str, *, by_name: bool = True
+) -> T:
     """Build one table from a caller's values, or raise InputError with all that is wrong."""
     try:
         return model.model_validate(values)
     except ValidationError as failure:
         errors = failure.errors()
-    label = label_of(values, fallback_label)
+    label = label_of(values, fallback_label) if by_name else fallback_label
     refuse([f"{label}: {explain(error, error['loc'], model)}" for error in errors])
     raise AssertionError("pydantic reported no error")
 

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import functools
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field, PrivateAttr, StrictInt, model_validator
 
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.fields import (
     Amperes,
+    Date,
+    FileName,
     Flag,
     Name,
     NotNegative,
@@ -72,6 +77,8 @@ class Simulation(Integration):
     """s: mosaik's tick, which is the shortest step."""
     group_size: Count | None = None
     """DGUs in one simulator. Default: 1 for up to 8 DGUs, otherwise all."""
+    start_date: Date | None = None
+    """The date of time 0, for profiles with dates. Default: their first row."""
 
 
 class Event(Table):
@@ -107,7 +114,74 @@ class Event(Table):
     @property
     def changes(self) -> dict[str, Any]:
         """The keys that the event sets, with their values."""
-        return self.model_dump(exclude={"time", "target"}, exclude_none=True)
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if value is not None and key not in ("time", "target")
+        }
+
+
+class CsvOptions(Table):
+    """What a CSV file may leave open."""
+
+    encoding: str | None = None
+    """Such as "cp1251". Default: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. Default: what the file's numbers show."""
+
+
+class Profile(CsvOptions):
+    """A column of a CSV file that drives one key. Each value holds until the next row."""
+
+    target: Name
+    """The name of a load, line or DGU, or "secondary"."""
+    key: Name
+    """Any key that an event can change."""
+    file: FileName
+    """Relative to the scenario file. Time is its first column."""
+    column: Name | None = None
+    """Its header, in which a unit counts. Default: the only column of values."""
+    unit: str | None = None
+    """Of the values, such as "kW". Default: the header's, or else SI."""
+    scale: Number = 1.0
+    """Multiplies the values."""
+    time_zone: str | None = None
+    """Of dates that state none, such as "Europe/Berlin" or "+01:00"."""
+    date_order: Literal["DMY", "MDY", "YMD"] | None = None
+    """For dates such as 01/02/2026. Default: what the file's dates show."""
+    max_gap: Annotated[Seconds, Positive] | None = None
+    """s: how long a value may hold. Default: the file's usual interval."""
+
+
+class Tables(CsvOptions):
+    """CSV files with a row for each element and a column for each key."""
+
+    dgu: FileName | None = None
+    load: FileName | None = None
+    line: FileName | None = None
+    event: FileName | None = None
+
+
+class Series(NamedTuple):
+    """The values of one key over a run, in SI units. Each holds from its time on."""
+
+    target: str
+    key: str
+    #: s: rising from 0.
+    times: Floats
+    #: Flags are 0 and 1.
+    values: Floats
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Series)
+            and (self.target, self.key) == (other.target, other.key)
+            and np.array_equal(self.times, other.times)
+            and np.array_equal(self.values, other.values)
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 class Secondary(Table):
@@ -151,14 +225,26 @@ class Scenario(Table):
     loads: tuple[Load, ...] = Field((), alias="load")
     lines: tuple[Line, ...] = Field((), alias="line")
     events: tuple[Event, ...] = Field((), alias="event")
+    profiles: tuple[Profile, ...] = Field((), alias="profile")
+    tables: Tables | None = None
     secondary: Secondary | None = None
 
     _warnings: list[str] = PrivateAttr(default_factory=list)
+    _series: list[Series] = PrivateAttr(default_factory=list)
+    #: By target and key, the elements' own values that the profiles' first values have replaced.
+    _replaced: dict[tuple[str, str], object] = PrivateAttr(default_factory=dict)
 
     @property
     def warnings(self) -> list[str]:
         """What looked suspicious when the scenario was read."""
         return self._warnings
+
+    @property
+    def series(self) -> list[Series]:
+        """The changes that each profile makes. The elements already hold the first values."""
+        if len(self._series) != len(self.profiles):
+            raise InputError("The profiles have not been read; use scenario_from_dict.")
+        return self._series
 
     @functools.cached_property
     def buses(self) -> list[str]:
@@ -172,9 +258,49 @@ class Scenario(Table):
         """The events in the order in which they act."""
         return sorted(self.events, key=lambda event: event.time)
 
+    def history(self, target: str, key: str) -> Series:
+        """What an element's own value, its profile and its events together make of a key.
+
+        An event holds until the profile's next change, and wins at the same time. A key that is
+        not set counts as NaN.
+        """
+        own, changes = self._settings
+        start = getattr(own[target], key) if target in own else True  # Links start up.
+        values = {0.0: start, **changes.get((target, key), {})}
+        times = sorted(values)
+        return Series(target, key, np.array(times), np.array([values[t] for t in times], float))
+
+    @functools.cached_property
+    def _settings(self) -> tuple[dict[str, Table], dict[tuple[str, str], dict[float, float]]]:
+        """The elements by name, and by target and key what is set at each time."""
+        changes = {
+            (each.target, each.key): dict(
+                zip(each.times.tolist(), each.values.tolist(), strict=True)
+            )
+            for each in self.series
+        }
+        for event in self.events:
+            for key, value in event.changes.items() if event.link is None else ():
+                changes.setdefault((event.target, key), {})[event.time] = value
+        return {each.name: each for each in (*self.dgus, *self.loads, *self.lines)}, changes
+
+    def __copy__(self) -> Self:
+        copy = super().__copy__()  # `model_copy` goes on to change what these were derived from.
+        for cached in ("buses", "_settings"):
+            vars(copy).pop(cached, None)
+        return copy
+
     def to_dict(self) -> dict[str, Any]:
-        """Return the scenario as its file would hold it, for `scenario_from_dict`."""
+        """Return the scenario as its file would hold it, for `scenario_from_dict`.
+
+        Profiles name their files by absolute paths; elements from `[tables]` are written out.
+        """
         tables = self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
         if "tolerance" in self.simulation.model_fields_set:  # Left out, it follows the voltage.
             tables["simulation"]["tolerance"] = self.simulation.tolerance
+        if self._replaced:
+            named = {t["name"]: t for kind in ("dgu", "load", "line") for t in tables.get(kind, ())}
+            for (target, key), value in self._replaced.items():
+                named[target].pop(key, None)
+                named[target].update({} if value is None else {key: value})
         return tables

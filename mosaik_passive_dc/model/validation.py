@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -12,16 +12,29 @@ from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.references import References, event_label
 from mosaik_passive_dc.model.refusals import explain, label_of, refuse, show
-from mosaik_passive_dc.model.scenario import Event, Scenario, Secondary, Simulation
+from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Secondary, Simulation, Tables
+from mosaik_passive_dc.model.timeline import course_problems, tick_problems
 from mosaik_passive_dc.model.typos import bus_typos
 
 MAX_ELEMENTS = 500_000
-_LISTS: dict[str | int, type[BaseModel]] = {"dgu": DGU, "load": Load, "line": Line, "event": Event}
-_TABLES: dict[str | int, type[BaseModel]] = {"simulation": Simulation, "secondary": Secondary}
+_LISTS: dict[str | int, type[BaseModel]] = {
+    "dgu": DGU,
+    "load": Load,
+    "line": Line,
+    "event": Event,
+    "profile": Profile,
+}
+_TABLES: dict[str | int, type[BaseModel]] = {
+    "simulation": Simulation,
+    "secondary": Secondary,
+    "tables": Tables,
+}
 
 
-def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
-    """Check a scenario that is laid out like its file: `{"simulation": {...}, "dgu": [...]}`."""
+def scenario_from_dict(
+    tables: Mapping[str, Any], read_profiles: Callable[[Scenario], Scenario] = lambda same: same
+) -> Scenario:
+    """Check a scenario that is laid out like its file. `read_profiles` adds its series."""
     if isinstance(version := tables.get("format"), int) and version > 1:
         raise InputError(
             f"format = {show(version)} is unknown to this version, which reads format 1; "
@@ -44,6 +57,9 @@ def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
             if not (error["type"] == "too_short" and error["input"])
         ]
     refuse([*problems, *References(tables).problems()])
+    scenario = read_profiles(scenario)
+    tick = scenario.simulation.time_resolution
+    refuse([*tick_problems(scenario, lambda time: round(time / tick)), *course_problems(scenario)])
     scenario.warnings.extend(bus_typos(scenario))
     if scenario.secondary:
         from mosaik_passive_dc.model.neighbours import link_findings  # networkx loads slowly.
@@ -67,8 +83,8 @@ def _describe(error: ErrorDetails, tables: Mapping[str, Any]) -> str:
         return f"scenario: {explain(error, error['loc'], Scenario)}"
     index = int(path[0])
     table = tables[str(section)][index]
-    if section == "event":
-        label = event_label(table, index + 1)
+    if section in ("event", "profile"):
+        label = event_label(table, index + 1, str(section))
     else:
         label = label_of(table, f"{section} number {index + 1}")
     return f"{label}: {explain(error, path[1:], _LISTS[section])}"

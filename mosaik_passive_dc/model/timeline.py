@@ -1,0 +1,105 @@
+"""What events and profiles do to a scenario over time, and whether that can be run."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.model.elements import DGU, Named, current_limits
+from mosaik_passive_dc.model.references import clash, event_label
+from mosaik_passive_dc.model.refusals import validated
+from mosaik_passive_dc.model.scenario import Scenario, Series
+
+E = TypeVar("E", bound=Named)
+
+
+def with_series(
+    scenario: Scenario, series: Sequence[Series], start_date: datetime.datetime | None
+) -> Scenario:
+    """Return the scenario with its profiles' series, and their first values in its elements."""
+    first: dict[str, dict[str, float]] = {}
+    for each in series:
+        first.setdefault(each.target, {})[each.key] = float(each.values[0])
+    replaced: dict[tuple[str, str], object] = {}
+
+    def started(element: E) -> E:
+        if element.name not in first:
+            return element
+        own = element.model_dump(exclude_defaults=True)
+        replaced.update({(element.name, key): own.get(key) for key in first[element.name]})
+        label = f"{element.name}, with its profile's first value"
+        return validated(type(element), own | first[element.name], label, by_name=False)
+
+    dated = {"start_date": start_date} if start_date else {}
+    result = scenario.model_copy(
+        update={
+            "simulation": scenario.simulation.model_copy(update=dated),
+            "dgus": tuple(map(started, scenario.dgus)),
+            "loads": tuple(map(started, scenario.loads)),
+            "lines": tuple(map(started, scenario.lines)),
+        }
+    )
+    result._series, result._replaced = list(series), replaced
+    return result
+
+
+def tick_problems(scenario: Scenario, ticks: Callable[[float], int]) -> list[str]:
+    """Find the changes that would cancel, because `ticks` rounds their times to one tick."""
+    problems = []
+    seen: dict[tuple[object, ...], tuple[int, object]] = {}
+    for number, event in enumerate(scenario.events, 1):
+        place = ticks(event.time), event.target, frozenset(event.link or ())
+        for key, value in event.changes.items():
+            first, other = seen.setdefault((*place, key), (number, value))
+            if other != value and key != "link":
+                earlier = scenario.events[first - 1].time
+                text = clash(event_label(vars(event), number), first, key)
+                if earlier != event.time:
+                    text += f", or part them: {earlier!r} s and {event.time!r} s are on one tick"
+                problems.append(text)
+    for number, each in enumerate(scenario.series, 1):
+        times = each.times.tolist()
+        merged = np.flatnonzero(np.diff([float(ticks(time)) for time in times]) == 0)
+        problems += [
+            f"profile {number} ({each.target}): its rows at {times[k]!r} s and {times[k + 1]!r} s "
+            "are on one tick; thin the profile, or lower time_resolution"
+            for k in merged[:1]
+        ]
+    return problems
+
+
+def course_problems(scenario: Scenario) -> Iterator[str]:
+    """Find the times at which a DGU's keys, each valid alone, contradict each other."""
+    changed = {(each.target, each.key) for each in scenario.series}
+    changed |= {(event.target, key) for event in scenario.events for key in event.changes}
+    for dgu in scenario.dgus if changed else ():
+        if {(dgu.name, "min_current"), (dgu.name, "max_current")} & changed:
+            yield from _crossing_limits(scenario, dgu)
+        if dgu.converter == "boost" and (dgu.name, "setpoint") in changed:
+            _, _, times, setpoints = scenario.history(dgu.name, "setpoint")
+            for k in np.flatnonzero(setpoints <= (dgu.source_voltage or 0))[:1]:
+                yield (
+                    f"{dgu.name}: at {times[k]:g} s, setpoint = {setpoints[k]:g} is not above "
+                    f"source_voltage = {dgu.source_voltage:g}, as a boost needs; raise it, or "
+                    "stop the DGU with enabled = false"
+                )
+
+
+def _crossing_limits(scenario: Scenario, dgu: DGU) -> Iterator[str]:
+    limits = [scenario.history(dgu.name, key) for key in ("min_current", "max_current")]
+    times = np.union1d(limits[0].times, limits[1].times)
+    for time, *pair in zip(times, *(_held(each, times).tolist() for each in limits), strict=True):
+        try:
+            current_limits(*(None if math.isnan(limit) else limit for limit in pair))
+        except ValueError as error:
+            yield f"{dgu.name}: at {time:g} s, {error}"
+            return
+
+
+def _held(series: Series, times: Floats) -> Floats:
+    return series.values[np.searchsorted(series.times, times, side="right") - 1]
