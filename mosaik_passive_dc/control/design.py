@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,17 @@ from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.certificate import Certificate, certify
-from mosaik_passive_dc.control.node import LinearNode, as_matrix
+from mosaik_passive_dc.control.frequency.figures import describe_source, pole_figures
+from mosaik_passive_dc.control.frequency.impedance import (
+    DELAY_IN_PERIODS,
+    Impedance,
+    slowest_first,
+)
+from mosaik_passive_dc.control.frequency.margin import port_of
+from mosaik_passive_dc.control.frequency.sampling import SampledLoop
+from mosaik_passive_dc.control.frequency.tolerances import Tolerances, tolerances
+from mosaik_passive_dc.control.node import Buck, LinearNode, as_matrix
+from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.control.solver.storage import find_optimal_storage, find_passive_storage
 from mosaik_passive_dc.errors import DesignError, InputError
 
@@ -30,23 +40,73 @@ class Design:
     control_cost: float | None
     #: The R that synthesis certifies as the largest; None where unbounded or unknown.
     max_control_cost: float | None
+    #: It is about the continuous law on `node`. `passive` and `certified` are about what runs.
     certificate: Certificate
     _untuned: Design | None = field(default=None, repr=False)
     #: u also gets these gains on (setpoint, i_out).
     feedforward: tuple[float, float] = (0.0, 0.0)
     #: Hz, or None for a continuous controller.
     sample_rate: float | None = None
+    #: The keys of a DGU. A node has no converter.
+    controller: str = "passive"
+    converter: str | None = None
+    _buck: Buck | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def passive(self) -> bool:
+        """Whether the theorem's passivity holds for the loop as it runs, delay included."""
+        return self.converter != "boost" and self._node_is_passive
 
     @property
     def certified(self) -> bool:
         """Whether the node is passive and, if it has a control cost, optimal for that cost."""
-        return self.certificate.passive if self.control_cost is None else self.certificate.optimal
+        return self.passive and (self.control_cost is None or self.certificate.optimal)
 
     @functools.cached_property
     def poles(self) -> Complexes:
-        """rad/s: the poles of the controlled node alone, slowest first."""
-        poles = np.linalg.eigvals(self.node.A + self.node.Bu @ self.gains).astype(complex)
-        return poles[np.lexsort((poles.imag, np.abs(poles)))]
+        """rad/s: the poles of the controlled node alone, slowest first.
+
+        With a sample rate they are ln(z)/T for the exactly sampled loop, which has one more.
+        """
+        return self._continuous_poles if self.impedance is None else self.impedance.poles
+
+    @functools.cached_property
+    def impedance(self) -> Impedance | None:
+        """The small-signal model. None with several ports, or with an external controller."""
+        node = self.node
+        if len(node.C) > 1 or self.controller == "external":
+            return None
+        B, C = node.B[:, 0], node.C[0]
+        if len(self.gains) > 1:
+            return Impedance.without_loop(node.A + node.Bu @ self.gains, B, C)
+        delay = DELAY_IN_PERIODS / self.sample_rate if self.sample_rate else 0.0
+        return Impedance(node.A, B, C, node.Bu[:, 0], self.gains[0], self.feedforward[1], delay)
+
+    @functools.cached_property
+    def least_sample_rate(self) -> float | None:
+        """Hz: from here up the exactly sampled loop is stable alone. None if no rate helps."""
+        if self.controller == "external":
+            return None
+        loop = SampledLoop(self.node.A, self.node.Bu, self.node.C)
+        return loop.least_rate(self.gains, self._continuous_poles)
+
+    @functools.cached_property
+    def tolerances(self) -> Tolerances | None:
+        """The relative errors in a passive DGU's r, l or c, one at a time, that keep it passive."""
+        if self._buck is None or self.impedance is None or not self._node_is_passive:
+            return None
+        return tolerances(self._buck, self.gains[0], self.impedance.feed, self.impedance.delay)
+
+    @functools.cached_property
+    def _continuous_poles(self) -> Complexes:
+        return slowest_first(np.linalg.eigvals(self.node.A + self.node.Bu @ self.gains))
+
+    @property
+    def _node_is_passive(self) -> bool:
+        if not (self.certificate.passive and self.sample_rate and self.impedance):
+            return self.certificate.passive
+        port = port_of(self.impedance)
+        return port is not None and port.passive
 
     def retune(self, control_cost: float) -> Design:
         """Scale the gains to another control cost, by the paper's tuning lemma.
@@ -56,6 +116,8 @@ class Design:
         base = self._untuned or self
         if not 0 < control_cost < math.inf:
             raise InputError(f"control_cost = {control_cost:g} must be finite and above 0.")
+        if base.controller != "passive":  # A sweep over controllers keeps its events.
+            return base
         if base.control_cost is None or base.storage is None:
             raise InputError(
                 f"control_cost = {control_cost:g} cannot retune gains that have no control cost; "
@@ -68,14 +130,48 @@ class Design:
         certificate = certify(base.node, gains, base.storage, control_cost)
         if not certificate.passive:
             storage, certificate = _passivity(base.node, gains)
-        return Design(
-            base.node, gains, storage, control_cost, base.max_control_cost, certificate, base
+        return replace(
+            base,
+            gains=gains,
+            storage=storage,
+            control_cost=control_cost,
+            certificate=certificate,
+            _untuned=base,
         )
 
     def doubt(self) -> str | None:
         """Why the design is not certified, or None if it is."""
         if self.certified:
             return None
+        return self.flaw() or "a boost is outside the theorem, and is checked at each equilibrium"
+
+    def flaw(self) -> str | None:
+        """The doubt about the law itself, whatever the converter."""
+        if self.controller == "external":
+            return "its controller is external, so nothing is known of its stability"
+        if self.sample_rate and self.least_sample_rate is not None:
+            rate = f"sample_rate = {with_unit(self.sample_rate, 'Hz')}"
+            if self.poles.real.max() >= 0:
+                return (
+                    f"{rate} makes its loop unstable; the least rate that works is "
+                    f"{with_unit(self.least_sample_rate, 'Hz')}, so sample well above that or "
+                    "lower the gains"
+                )
+            if self.certificate.passive and not self._node_is_passive:
+                return (
+                    f"{rate} is not certified: with that delay the DGU is not passive, so "
+                    "stability depends on the grid"
+                )
+        if self.certificate.passive if self.control_cost is None else self.certificate.optimal:
+            return None
+        if self.controller == "pi":
+            if self.poles.real.max() >= 0:
+                return (
+                    "its PI loops are unstable; lower voltage_bandwidth or raise current_bandwidth"
+                )
+            return (
+                "its PI loops are not passive and not certified, so stability depends on the grid"
+            )
         if self.control_cost is None:
             cause = f"gains = {self.gains.ravel().tolist()} are not certified"
         else:
@@ -88,14 +184,25 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """The design in plain JSON values, as summary.json holds it."""
+        plain = describe_source(self.impedance)
+        if self.impedance is None and self.controller != "external":
+            plain.update(pole_figures(self.poles))
         return {
+            **plain,
             "gains": (self.gains[0] if len(self.gains) == 1 else self.gains).tolist(),
             "control_cost": self.control_cost,
             "max_control_cost": self.max_control_cost,
             "storage": None if self.storage is None else self.storage.tolist(),
             "certified": self.certified,
             **vars(self.certificate),
-            "poles": [[pole.real, pole.imag] for pole in self.poles.tolist()],
+            "passive": self.passive,
+            "strictly_passive": self.passive and self.certificate.strictly_passive,
+            "optimal": self.passive and self.certificate.optimal,
+            "controller": self.controller,
+            "converter": self.converter,
+            "sample_rate": self.sample_rate,
+            "least_sample_rate": self.least_sample_rate,
+            "tolerances": self.tolerances,
         }
 
 
@@ -120,6 +227,18 @@ def analyse_gains(node: LinearNode, gains: ArrayLike) -> Design:
             return Design(node, K, found[0], found[1], None, certificate)
     storage, certificate = _passivity(node, K)
     return Design(node, K, storage, None, None, certificate)
+
+
+def with_feedforward(node: LinearNode, gains: ArrayLike, feed: tuple[float, float]) -> Design:
+    """Check the passivity of a law that also reads the setpoint and i_out."""
+    K = as_matrix("gains", gains, 1, len(node.A))
+    design = Design(node, K, None, None, None, Certificate(), feedforward=feed)
+    port = port_of(design.impedance) if design.impedance else None
+    if port is not None and not port.passive:  # That settles it, without a solver.
+        return design
+    seen = LinearNode(node.A, node.Bu, node.B - node.Bu * feed[1], node.C)
+    storage, certificate = _passivity(seen, K)
+    return replace(design, storage=storage, certificate=certificate)
 
 
 def _passivity(node: LinearNode, gains: Floats) -> tuple[Floats | None, Certificate]:

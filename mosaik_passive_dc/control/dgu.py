@@ -3,19 +3,36 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
-from mosaik_passive_dc.control.design import Design, analyse_gains
+import numpy as np
+
+from mosaik_passive_dc.control.certificate import Certificate
+from mosaik_passive_dc.control.design import Design, analyse_gains, with_feedforward
+from mosaik_passive_dc.control.frequency.impedance import least_damping
 from mosaik_passive_dc.control.node import Buck
+from mosaik_passive_dc.control.pi import cascade
 from mosaik_passive_dc.control.synthesis.buck import cached_design, cost_limit
+from mosaik_passive_dc.control.synthesis.damping import damped_design
 from mosaik_passive_dc.errors import DesignError
 from mosaik_passive_dc.model.elements import Converter
 from mosaik_passive_dc.model.refusals import refuse, validated
 from mosaik_passive_dc.model.scenario import Scenario
 
+#: The keys that each controller's design reads.
+_KEYS = {
+    "passive": ("sample_rate", "gains", "decay_rate", "bandwidth", "control_cost", "damping"),
+    "pi": ("sample_rate", "current_bandwidth", "voltage_bandwidth"),
+    "external": (),
+}
+#: The current limiter of every controller reads current_bandwidth.
+_TUNING = (*_KEYS["passive"], "voltage_bandwidth")
+_LOW_DAMPING = 0.1
+
 
 def design_dgu(**parameters: object) -> Design:
-    """Design one buck converter from the keys of a `[[dgu]]` table, without `bus`.
+    """Design one converter from the keys of a `[[dgu]]` table, without `bus`.
 
     `name` and `setpoint` may be left out. Raises DesignError if there is no design.
     """
@@ -33,9 +50,8 @@ def design_all(converters: Iterable[Converter]) -> dict[str, Design]:
     designs, problems = {}, []
     for each in converters:
         try:
-            designs[each.name] = _design(
-                buck_of(each), each.gains, each.decay_rate, each.bandwidth, each.control_cost
-            )
+            keys = {key: getattr(each, key) for key in _KEYS[each.controller]}
+            designs[each.name] = _design(buck_of(each), each.converter, each.controller, **keys)
         except DesignError as error:
             problems.append(f"{each.name}: {error}")
     refuse(problems, DesignError)
@@ -44,16 +60,36 @@ def design_all(converters: Iterable[Converter]) -> dict[str, Design]:
 
 def design_warnings(converter: Converter, design: Design) -> list[str]:
     """What a user should know before trusting a converter's design."""
-    doubts = [design.doubt()]
-    buck, largest = buck_of(converter), design.max_control_cost
-    stiff = abs(design.poles[-1]) * buck.time_unit > 10
-    if converter.decay_rate and largest and largest < 0.98 * cost_limit(buck) and stiff:
-        doubts.append(
-            f"decay_rate = {converter.decay_rate:g} lowers the largest control cost to "
-            f"{largest:g} and needs a pole at {abs(design.poles[-1]):.3g} rad/s; lower it if "
-            "the converter cannot switch that fast"
-        )
+    doubts = [design.flaw(), *_cautions(converter, design)]
     return [f"{converter.name}, from t = 0 s: {doubt}." for doubt in doubts if doubt]
+
+
+def _cautions(converter: Converter, design: Design) -> Iterator[str]:
+    given = [key for key in _TUNING if getattr(converter, key) is not None]
+    if unused := [key for key in given if key not in _KEYS[converter.controller]]:
+        yield f'controller = "{converter.controller}" does not use {" or ".join(unused)}'
+    if converter.controller != "passive":
+        return
+    largest = design.max_control_cost
+    if converter.decay_rate and largest:
+        buck, fastest = buck_of(converter), abs(design.poles[2])
+        if largest < 0.98 * cost_limit(buck) and fastest * buck.time_unit > 10:
+            yield (
+                f"decay_rate = {converter.decay_rate:g} lowers the largest control cost to "
+                f"{largest:g} and needs a pole at {fastest:.3g} rad/s; lower it if "
+                "the converter cannot switch that fast"
+            )
+    tuned = {"gains", "bandwidth", "control_cost", "damping"}.intersection(given)
+    if not tuned and 0 < (damping := _damping(design)) < _LOW_DAMPING:
+        yield (
+            f"the default gains ring, with a damping ratio of {damping:.2g}; set damping = 0.6 "
+            "for a design that settles sooner"
+        )
+
+
+@functools.lru_cache(maxsize=4096)
+def _damping(design: Design) -> float:
+    return float(least_damping(design.poles))
 
 
 def step_up(converter: Converter) -> float:
@@ -78,12 +114,29 @@ def buck_of(converter: Converter) -> Buck:
 @functools.lru_cache(maxsize=4096)
 def _design(
     buck: Buck,
-    gains: tuple[float, float, float] | None,
-    decay_rate: float | None,
-    bandwidth: float | None,
-    control_cost: float | None,
+    converter: str,
+    controller: str,
+    *,
+    sample_rate: float | None = None,
+    gains: tuple[float, float, float] | None = None,
+    decay_rate: float | None = None,
+    bandwidth: float | None = None,
+    control_cost: float | None = None,
+    damping: float | None = None,
+    current_bandwidth: float | None = None,
+    voltage_bandwidth: float | None = None,
 ) -> Design:
-    if gains is not None:
-        return analyse_gains(buck.node, gains)
-    design = cached_design(buck, decay_rate, bandwidth)
+    if controller == "external":
+        design = Design(buck.node, np.zeros((1, 3)), None, None, None, Certificate())
+    elif controller == "pi":
+        design = with_feedforward(buck.node, *cascade(buck, current_bandwidth, voltage_bandwidth))
+    elif gains is not None:
+        design = analyse_gains(buck.node, gains)
+    elif damping is not None:
+        design = damped_design(buck, decay_rate, damping, sample_rate)
+    else:
+        design = cached_design(buck, decay_rate, bandwidth)
+    design = replace(
+        design, sample_rate=sample_rate, controller=controller, converter=converter, _buck=buck
+    )
     return design if control_cost is None else design.retune(control_cost)

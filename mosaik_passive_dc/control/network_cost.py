@@ -47,12 +47,21 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
     The states are each DGU's (i, v, ζ), the voltages of the other buses with capacitance, and
     the currents of the closed lines with inductance. A state that others determine is left out.
     """
-    designs, loads, lines = _standing(scenario, time)
+    designs, disabled, loads, lines = _standing(scenario, time)
     refuse(
         [
             f"{name}: its gains are not optimal for any known cost; use synthesised gains"
             for name, design in designs.items()
             if not design.certificate.optimal
+        ]
+        + [
+            f'{name}: converter = "boost" is nonlinear, so the grid has no LQR cost; use a buck'
+            for name, design in designs.items()
+            if design.converter == "boost"
+        ]
+        + [
+            f"{name}: enabled = false leaves its law idle, so the grid has no LQR cost; enable it"
+            for name in disabled
         ]
         + [
             f"{load.name}: power = {load.power:g} is nonlinear, so the grid has no LQR cost; "
@@ -109,8 +118,8 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
 
 def _standing(
     scenario: Scenario, time: float | None
-) -> tuple[dict[str, Design], list[Load], list[Line]]:
-    """The designs, the loads and the closed lines after the events up to `time`."""
+) -> tuple[dict[str, Design], list[str], list[Load], list[Line]]:
+    """The designs, disabled DGUs, loads and closed lines after the events up to `time`."""
     if time is not None and not time >= 0:
         raise InputError(f"time = {time} must be 0 or more.")
     changes: dict[str, dict[str, Any]] = {}
@@ -119,11 +128,13 @@ def _standing(
             changes.setdefault(event.target, {}).update(event.changes)
     designs = design_grid(scenario)
     for name, design in designs.items():
-        if cost := changes.get(name, {}).get("control_cost"):
+        if (cost := changes.get(name, {}).get("control_cost")) and design.controller == "passive":
             designs[name] = design.retune(cost)
+    dgus = [dgu.model_copy(update=changes.get(dgu.name)) for dgu in scenario.dgus]
+    disabled = [dgu.name for dgu in dgus if not dgu.enabled]
     loads = [load.model_copy(update=changes.get(load.name)) for load in scenario.loads]
     lines = [line.model_copy(update=changes.get(line.name)) for line in scenario.lines]
-    return designs, loads, [line for line in lines if line.closed]
+    return designs, disabled, loads, [line for line in lines if line.closed]
 
 
 def _interconnect(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,8 +36,54 @@ def decay_limit(buck: Buck) -> tuple[float, str]:
     return min((2 * buck.g / buck.c, "2·conductance/capacitance"), by_droop)
 
 
+@dataclass(frozen=True)
+class Family:
+    """A buck's certified designs: any control cost up to `cost`, and any integral gain κ.
+
+    With δ = d − b²/a − z² c, P = diag(1/a, c, 0) + q qᵀ/δ, and κ = β/(2 R l δ).
+    """
+
+    buck: Buck
+    cost: float
+    bounded: bool
+    a: float
+    #: −b/a.
+    beta: float
+    #: The largest δ that keeps the decay rate.
+    room: float
+
+    @property
+    def direction(self) -> Floats:
+        """q: the gains are −(resistance, 0, 0) − κ q."""
+        return np.array([self.beta, self.buck.z * self.buck.c, 1.0])
+
+    @property
+    def resistance(self) -> float:
+        """Ω: what the law adds to the filter at `cost`. It grows as the cost falls."""
+        return 1 / (2 * self.cost * self.buck.l * self.a)
+
+    @property
+    def least_gain(self) -> float:
+        """The least κ at `cost`. It too grows as the cost falls."""
+        return self.beta / (2 * self.cost * self.buck.l * self.room)
+
+    def design(self, cost: float, gain: float) -> Design:
+        """The member with this control cost and κ."""
+        q, unit = self.direction, self.beta / (2 * cost * self.buck.l)
+        storage = np.diag([1 / self.a, self.buck.c, 0.0]) + np.outer(q, q) * (gain / unit)
+        design = from_storage(self.buck.node, storage, cost)
+        return replace(design, max_control_cost=self.cost if self.bounded else None)
+
+
 def design_buck(buck: Buck, decay_rate: float | None, bandwidth: float | None) -> Design:
     """Design at the largest control cost, or raise DesignError with the range that would work."""
+    family = certified_family(buck, decay_rate)
+    pole = SlowPole(buck, damping=family.resistance, beta=family.beta)
+    return family.design(family.cost, pole.choose(bandwidth, family.least_gain))
+
+
+def certified_family(buck: Buck, decay_rate: float | None) -> Family:
+    """Solve the LMIs, or raise DesignError with the range that would work."""
     if buck.z <= 0:
         raise DesignError(
             "virtual_resistance = 0 has no design: the method needs droop; give any value "
@@ -54,14 +101,7 @@ def design_buck(buck: Buck, decay_rate: float | None, bandwidth: float | None) -
     else:
         cost, bounded, (a, b) = problem.without_decay()
         room = math.inf
-    # With δ = d − b²/a − z² c, P = diag(1/a, c, 0) + q qᵀ/δ and the integral gain is κ = unit/δ.
-    beta = -b / a
-    unit = beta / (2 * cost * buck.l)
-    pole = SlowPole(buck, damping=1 / (2 * cost * buck.l * a), beta=beta)
-    gain = pole.choose(bandwidth, least_gain=unit / room)
-    q = np.array([beta, buck.z * buck.c, 1.0])
-    storage = np.diag([1 / a, buck.c, 0.0]) + np.outer(q, q) * (gain / unit)
-    return from_storage(buck.node, storage, cost, bounded)
+    return Family(buck, cost, bounded, a, -b / a, room)
 
 
 class _Problem:

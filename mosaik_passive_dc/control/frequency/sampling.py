@@ -1,0 +1,82 @@
+"""The exactly sampled loop.
+
+The controller measures at each multiple of its period and integrates by forward Euler. Its
+command takes effect one period later, and is held for one period.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.control.rounding import rounded
+
+_TAYLOR_TERMS = 10
+_SCAN_RATIO = 1.25
+
+
+class SampledLoop:
+    """x' = A x + Bu u. States that only the law reads are the controller's integrators."""
+
+    def __init__(self, A: Floats, Bu: Floats, C: Floats) -> None:
+        self._states, inputs = Bu.shape
+        self._rates = np.zeros((self._states + inputs,) * 2)
+        self._rates[: self._states] = np.hstack([A, Bu])
+        self._digital = np.flatnonzero(~(A.any(axis=0) | C.any(axis=0)))
+        # The fourth root hardly depends on the states' units, unlike the norm itself.
+        square = self._rates @ self._rates
+        self._pace = float(np.abs(square @ square).sum(axis=1).max()) ** 0.25
+
+    def transition(self, gains: Floats, period: float | Floats) -> Floats:
+        """The map of (x, u) over one period. Periods and gains may each be stacked."""
+        periods = np.asarray(period, dtype=float)[..., None, None]
+        halvings = max(math.frexp(8 * self._pace * float(periods.max()))[1], 0)
+        step, one = self._rates * (periods / 2**halvings), np.eye(len(self._rates))
+        # Taylor's series and squaring, on the change alone so that short periods keep their digits.
+        change = step / _TAYLOR_TERMS
+        for order in range(_TAYLOR_TERMS - 1, 0, -1):
+            change = (step + step @ change) / order
+        for _ in range(halvings):  # A node that grows by itself must not overflow.
+            change = np.minimum(np.maximum(2 * change + change @ change, -1e100), 1e100)
+        change[..., self._digital, :] = periods * self._rates[self._digital]
+        transition: Floats = one + change + np.zeros((*gains.shape[:-2], 1, 1))
+        transition[..., self._states :, : self._states] = gains
+        transition[..., self._states :, self._states :] = 0
+        return transition
+
+    def poles(self, gains: Floats, period: float | Floats) -> Complexes:
+        """rad/s: ln(z)/T for each eigenvalue z of the transition."""
+        return as_poles(np.linalg.eigvals(self.transition(gains, period)), period)
+
+    def least_rate(self, gains: Floats, poles: Complexes) -> float | None:
+        """Hz: from here up the loop is stable. None if its continuous `poles` are not."""
+        if poles.real.max() >= 0:
+            return None
+        # A lag T moves a pole p by about p² T, so the scan starts well within the damping.
+        short = 0.05 * float((-poles.real / np.abs(poles) ** 2).min())
+        while short > 1e-15 and self._growth(gains, np.array([short]))[0] >= 0:
+            short /= 10
+        for _ in range(8):
+            periods = short * _SCAN_RATIO ** np.arange(24)
+            if (unstable := self._growth(gains, periods) >= 0).any():
+                periods = periods[unstable.argmax()] * _SCAN_RATIO ** np.linspace(-1, 0, 12)
+                growth = self._growth(gains, periods)
+                k = max(int((growth >= 0).argmax()), 1)
+                edge = np.interp(0, growth[k - 1 : k + 1], periods[k - 1 : k + 1])
+                # Another pole may be the slowest at the stable end, which errs to the safe side.
+                return rounded(1.0005 / float(edge), up=True)
+            short = float(periods[-1])
+        return 0.0
+
+    def _growth(self, gains: Floats, periods: Floats) -> Floats:
+        growth: Floats = self.poles(gains, periods).real.max(axis=-1)
+        return growth
+
+
+def as_poles(factors: Floats | Complexes, period: float | Floats) -> Complexes:
+    """rad/s: the poles of modes that change by these factors in one period."""
+    logarithms = np.log(np.where(factors == 0, 1e-300, factors).astype(complex))
+    poles: Complexes = logarithms / np.asarray(period)[..., None]
+    return poles
