@@ -2,59 +2,44 @@
 
 from __future__ import annotations
 
-import codecs
-import importlib.resources
+import contextlib
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import rtoml
+
 from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.formats.scenario_tables import scenario_in_folder
+from mosaik_passive_dc.formats.text_file import GUESSED, read_text
 from mosaik_passive_dc.model.refusals import show, suggest
 from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.model.validation import scenario_from_dict
 
-MAX_FILE_SIZE = 64 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_DECLARED = re.compile(rb"#[^\r\n]*?coding\s*[:=]\s*([\w-]{1,30})")
-_GUESSED = "The file is not UTF-8 and was read as Windows-1252"
 _IF_WRONG = "If that is wrong, save it as UTF-8 or begin it with a line like `# encoding: cp1251`."
-_EXAMPLES = importlib.resources.files("mosaik_passive_dc") / "examples"
+_EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read and check a scenario file. Raises InputError, which lists every mistake."""
+    text, guessed = read_text(path)
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_FILE_SIZE + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path.") from None
-    if len(data) > MAX_FILE_SIZE:
-        raise InputError(f"{path}: is larger than {MAX_FILE_SIZE >> 20} MiB; split the scenario.")
-    text, guessed = _decode(data, str(path))
-    try:
-        scenario = scenario_from_dict(_parse(text, str(path)))
+        scenario = scenario_in_folder(_parse(text, str(path)), Path(path).parent)
     except InputError as error:
         if guessed:
-            raise InputError(f"{error}\n{_GUESSED}. {_IF_WRONG}") from None
+            raise InputError(f"{error}\nThe file {GUESSED}. {_IF_WRONG}") from None
         raise
     elements = (*scenario.dgus, *scenario.loads, *scenario.lines) if guessed else ()
     names = [element.name for element in elements] + (scenario.buses if guessed else [])
-    if unsure := [name for name in names if not name.isascii()]:
-        scenario.warnings.append(f"{_GUESSED}, giving the name {unsure[0]!r}. {_IF_WRONG}")
+    if unsure := [name for name in names if not name.isascii() and name in text]:
+        scenario.warnings.append(f"The file {GUESSED}, giving the name {unsure[0]!r}. {_IF_WRONG}")
     return scenario
 
 
 def load_example(name: str) -> Scenario:
     """Return one of the scenarios that `mosaik-passive-dc example` lists."""
-    return scenario_from_dict(tomllib.loads(example_text(name)))
+    return scenario_in_folder(_parse(example_text(name), name), _EXAMPLES)
 
 
 def example_names() -> list[str]:
@@ -69,29 +54,29 @@ def example_text(name: str) -> str:
     return (_EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def _decode(data: bytes, path: str) -> tuple[str, bool]:
-    """Return the text, and whether its encoding is a guess."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without its mark.
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    guessed = False
-    if encoding is None:
+def deliver_example_files(name: str, folder: Path) -> list[str]:
+    """Write the files that an example reads into a folder, and say what was done."""
+    said = []
+    profiles = _parse(example_text(name), name).get("profile", ())
+    for file in dict.fromkeys(profile["file"] for profile in profiles):
+        source, path = _EXAMPLES / file, folder / file
+        data = source.read_bytes()
         try:
-            return data.decode(), False
-        except UnicodeDecodeError:
-            declared = _DECLARED.match(data)
-            encoding, guessed = (declared[1].decode(), False) if declared else ("cp1252", True)
-    try:
-        # A code page's unassigned bytes may stand in comments. In a name they get the warning.
-        return data.decode(encoding, "replace" if guessed else "strict"), guessed
-    except (UnicodeError, LookupError):
-        raise InputError(f"{path}: is not text in {encoding}; save it as UTF-8.") from None
+            if not (path.is_file() and path.read_bytes() == data):
+                with path.open("xb") as copy:
+                    copy.write(data)
+            said.append(f"Its profile is in {path}; keep it beside the scenario.")
+        except FileExistsError:
+            said.append(f"{path} is another file and was kept; the example's own is {source}.")
+        except OSError as error:
+            said.append(f"{path} cannot be written ({error.strerror}); copy it from {source}.")
+    return said
 
 
 def _parse(text: str, path: str) -> dict[str, Any]:
-    # Ctrl-Z ends files of some DOS tools; spaces of other widths come from pasted documents.
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    text = re.sub("[\xa0\u2009\u202f]", " ", text)
+    with contextlib.suppress(ValueError):
+        return rtoml.loads(text)
+    # tomllib is five times slower, but has the last word on what is wrong and where.
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -45,6 +45,8 @@ def unit_of(model: type[BaseModel], key: str) -> str | None:
 def clean_name(value: object) -> str:
     """Return a name without outer spaces and in one Unicode form."""
     if not isinstance(value, str):
+        if isinstance(eid := getattr(value, "eid", None), str):
+            raise ValueError(f"is an entity; give its name, {eid!r}, which is its eid")
         raise ValueError("is not text; put it in quotes")
     name = unicodedata.normalize("NFC", value).strip()
     if not 0 < len(name) <= MAX_NAME_LENGTH:

@@ -55,7 +55,16 @@ class References:
                 self._names[kind][name] = table
         for bus in self._names["bus"]:
             if bus in self._kinds:
-                yield f"{bus}: duplicate name, used by a bus and a {self._kinds[bus]}; rename one"
+                yield self._element_as_bus(bus)
+
+    def _element_as_bus(self, name: str) -> str:
+        kind = self._kinds[name]
+        text = f"{name}: duplicate name, used by a bus and a {kind}; rename one"
+        own = _name(self._names.get(kind, {}).get(name, {}).get("bus"))
+        if own and own != name:
+            user = label_of(self._names["bus"][name], "an element")
+            text += f", or to connect {user} to that {kind}, name its bus, {own!r}"
+        return text
 
     def _times(self) -> Iterator[str]:
         duration = _seconds(self._simulation.get("duration"))
@@ -102,7 +111,7 @@ class References:
                 first, value = seen.setdefault(
                     (time, target, key, str(event.get("link"))), (number, event[key])
                 )
-                if value != event[key] and time is not None:
+                if first != number and value != event[key] and time is not None:
                     yield clash(label, first, key)
             yield from self._pair(label, "link", event.get("link"))
 

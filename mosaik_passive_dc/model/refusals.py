@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.slips import key_advice
 
 T = TypeVar("T", bound=BaseModel)
 _MAX_SHOWN = 100
@@ -19,6 +20,7 @@ _REASONS = {
     "greater_than_equal": "must be at least {ge:g}",
     "less_than_equal": "must be at most {le:g}",
     "literal_error": "must be {expected}",
+    "string_type": "must be text in quotes",
     "int_type": "must be a whole number",
     "tuple_type": "must be a list in square brackets",
     "too_long": "must have {max_length} entries",
@@ -48,6 +50,12 @@ def suggest(word: str, choices: Collection[str]) -> str:
     return f"choose from {listed}{', ...' if len(choices) > 20 else ''}"
 
 
+def unknown_key(key: str, model: type[BaseModel]) -> str:
+    """Say that a table has no such key, and which one is probably meant."""
+    keys = [field.alias or name for name, field in model.model_fields.items()]
+    return f"unknown key {show(key)}; {key_advice(key, keys) or suggest(key, keys)}"
+
+
 def explain(error: ErrorDetails, path: Sequence[str | int], model: type[BaseModel]) -> str:
     """Say what is wrong at `path` within a table of the given model."""
     kind = error["type"]
@@ -57,8 +65,7 @@ def explain(error: ErrorDetails, path: Sequence[str | int], model: type[BaseMode
         return f"{show(error['input'])} must be a table of keys and values"
     key = str(path[0])
     if kind == "extra_forbidden":
-        keys = [field.alias or name for name, field in model.model_fields.items()]
-        return f"unknown key {show(key)}; {suggest(key, keys)}"
+        return unknown_key(key, model)
     if kind == "missing":
         if len(path) > 1:
             return f"{key} = {show(error['input'])} has too few entries"
@@ -67,6 +74,8 @@ def explain(error: ErrorDetails, path: Sequence[str | int], model: type[BaseMode
         reason = str(error["ctx"]["error"])
     elif kind in _REASONS:
         reason = _REASONS[kind].format(**error.get("ctx", {}))
+        if error.get("ctx") == {"le": 1}:
+            reason += '; write a percentage as in "50 %"'
     else:
         reason = f"is not valid ({error['msg']})"
     return f"{key} = {show(error['input'])} {reason}"

@@ -8,7 +8,7 @@ import numbers
 import re
 import unicodedata
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import pint
@@ -18,6 +18,57 @@ _QUANTITY = re.compile(
     r"(?P<number>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*"
     r"(?P<unit>%|(?:[^\W\d_]{1,20})?(?:\s*[/*·]\s*[^\W\d_]{1,20})?)"
 )
+_DC = re.compile(r"(?<=[VAW])[ _]?(?:DC|dc)$|(?<=[vas]) (?:DC|dc)$|(?<=[va])dc$")
+_PREFIXES = {
+    "": ("", 0),
+    "p": ("pico", -12),
+    "n": ("nano", -9),
+    "u": ("micro", -6),
+    "μ": ("micro", -6),
+    "m": ("milli", -3),
+    "k": ("kilo", 3),
+    "K": ("kilo", 3),
+    "M": ("mega", 6),
+    "G": ("giga", 9),
+}
+#: By symbol: the SI unit, the size in it, and the words, of which the first is the name.
+_SYMBOLS = {
+    "V": ("V", 1, "volts volt"),
+    "A": ("A", 1, "amperes ampere amps amp"),
+    "W": ("W", 1, "watts watt"),
+    "Ω": ("ohm", 1, "ohms ohm"),
+    "H": ("H", 1, "henries henry henrys"),
+    "F": ("F", 1, "farads farad"),
+    "S": ("S", 1, "siemens"),
+    "s": ("s", 1, "seconds second secs sec sekunden"),
+    "Hz": ("Hz", 1, "hertz hz"),
+    "J": ("J", 1, "joules joule"),
+    "Wh": ("J", 3600, "watt-hours wh"),
+    "Ah": ("C", 3600, "ampere-hours ah"),
+    "VA": ("W", 1, "volt-amperes"),
+    "Wp": ("W", 1, "watts"),
+    "var": ("var", 1, "vars var"),
+}
+_UNPREFIXED = {
+    "min": ("s", "60", "minutes minute mins min minuten"),
+    "h": ("s", "3600", "hours hour hrs hr stunden stunde"),
+    "d": ("s", "86400", "days day"),
+    "%": ("", "0.01", "percent"),
+    "/s": ("1/s", "1", "per-second"),
+    "rad/s": ("rad/s", "1", "radians-per-second"),
+}
+_NEEDS = {
+    ("C", "J"): 'multiply it by the battery\'s voltage: 20 Ah at 48 V are "960 Wh"',
+    ("ohm", "S"): "give the conductance, which is 1 over the resistance",
+}
+
+
+class UsualUnit(NamedTuple):
+    """A unit that is read without pint, whose registry takes half a second to load."""
+
+    si: str
+    factor: Decimal
+    name: str
 
 
 def to_si(value: object, unit: str) -> float:
@@ -26,7 +77,7 @@ def to_si(value: object, unit: str) -> float:
         number = value
     elif isinstance(value, str):
         number = _parse(value, unit)
-    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+    elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         try:
             number = float(value)
         except OverflowError:
@@ -38,41 +89,89 @@ def to_si(value: object, unit: str) -> float:
     return number
 
 
+def split_quantity(text: str) -> tuple[str, str] | None:
+    """The number and the unit of a text such as "1.8 mH". None if it is no such text."""
+    if len(text) >= 100:
+        return None
+    if not text.isascii():
+        if any(unicodedata.category(character) == "No" for character in text):
+            return None  # NFKC would make 103 of 10³.
+        # NFKC unifies the two code points each of micro and ohm, and the narrow spaces.
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    match = _QUANTITY.fullmatch(_DC.sub("", text.strip()).replace(" 1/", " /"))
+    return (match["number"], match["unit"]) if match else None
+
+
+@functools.lru_cache(maxsize=1024)
+def usual_unit(written: str) -> UsualUnit | None:
+    """Look up a unit. Case matters only where it tells units apart, as in mW and MW."""
+    written = _DC.sub("", unicodedata.normalize("NFKC", written))
+    for symbol, (si, size, words) in _UNPREFIXED.items():
+        if written == symbol or written.lower() in words.split():
+            return UsualUnit(si, Decimal(size), words.split()[0])
+    for prefix, (long, power) in _PREFIXES.items():
+        rests = [written[len(prefix) :]] if written.startswith(prefix) else []
+        rests += [written[len(long) :]] if written.lower().startswith(long) else []
+        for symbol, (si, times, words) in _SYMBOLS.items():
+            spellings = [symbol, symbol.lower()] if symbol in "VW" and power in (0, 3) else [symbol]
+            if any(rest in spellings or rest.lower() in words.split() for rest in rests):
+                return UsualUnit(si, Decimal(times).scaleb(power), long + words.split()[0])
+    return None
+
+
 def _hint(unit: str) -> str:
     return f'give a number in {unit}, or text such as "1.5 {unit}"' if unit else "give a number"
 
 
+@functools.lru_cache(maxsize=4096)
 def _parse(text: str, unit: str) -> float:
-    # NFKC unifies the two code points each of micro and ohm, and the narrow spaces.
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    match = _QUANTITY.fullmatch(text.replace(" 1/", " /")) if len(text) < 100 else None
-    if match is None:
+    if (parts := split_quantity(text)) is None:
         if re.search(r"\d,\d", text):
             raise ValueError("has a comma; use a decimal point and no thousands separator")
+        if re.search(r"\d\s*(\^|\*\*|[⁺⁻]?[⁰¹²³⁴-⁹])", text):
+            raise ValueError("is not a number with a unit; write a power of ten as in 2.5e3")
         raise ValueError(f"is not a number with a unit; {_hint(unit)}")
-    factor = _factor(match["unit"], unit) if match["unit"] else Decimal(1)
     # In decimal arithmetic "70 uF" gives exactly the same float as 70e-6.
-    return float(Decimal(match["number"]) * factor)
+    return float(Decimal(parts[0]) * unit_factor(parts[1], unit))
 
 
 @functools.lru_cache(maxsize=256)
-def _factor(written: str, unit: str) -> Decimal:
-    import pint
-
+def unit_factor(written: str, unit: str) -> Decimal:
+    """How many of `unit` one `written` is. Raises ValueError, which says what it was taken for."""
+    if not written:
+        return Decimal(1)
     if unit == "rad/s" and re.search("hz|hertz|rpm", written, re.IGNORECASE):
         raise ValueError("counts cycles; give it in rad/s, which is 2π times the value in Hz")
+    if unit == "Hz" and re.search("rad|rpm|rev|deg|turn|cycle", written, re.IGNORECASE):
+        raise ValueError('is an angular speed; give the samples per second, such as "20 kHz"')
+    usual = usual_unit(written)
+    if usual and usual.si == unit:
+        return usual.factor
+    taken, need = (usual.name, _NEEDS.get((usual.si, unit))) if usual else ("", None)
+    if not usual or {usual.si, unit} <= {"Hz", "1/s", "rad/s"}:
+        factor, taken = _unusual(written, unit)
+        if factor is not None:
+            return factor
+    # The two cases of the last letter: mS and ms, uf and uF.
+    other = written[:-1] + written[-1].swapcase()
+    if (meant := usual_unit(other)) and meant.si == unit and other[0] != "M":
+        need = f"write {other} for {meant.name}"
+    if not taken:
+        raise ValueError(f"has the unknown unit {written!r} (case matters); {need or _hint(unit)}")
+    raise ValueError(f"has the wrong dimension; {need or _hint(unit)} ({written} means {taken})")
+
+
+def _unusual(written: str, unit: str) -> tuple[Decimal | None, str]:
+    """The factor if the dimension fits, and the unit's name if it has one."""
+    import pint
+
     spelled = re.sub("(?i)ohms?", "ohm", written)
-    spelled = "1" + spelled if spelled.startswith("/") else spelled
-    registry = _registry()
     try:
-        factor = registry.Quantity(1.0, spelled).to(unit).magnitude
-    except pint.DimensionalityError:
-        raise ValueError(f"has the wrong dimension; {_hint(unit)}") from None
+        one = _registry().Quantity(1.0, "1" + spelled if spelled.startswith("/") else spelled)
+        fits = one.is_compatible_with(unit)
+        return Decimal(f"{one.to(unit).magnitude:.14g}") if fits else None, str(one.units)
     except (pint.PintError, ValueError, TypeError, AssertionError):
-        raise ValueError(
-            f"has the unknown unit {written!r} (case matters); {_hint(unit)}"
-        ) from None
-    return Decimal(f"{factor:.14g}")
+        return None, ""
 
 
 @functools.cache

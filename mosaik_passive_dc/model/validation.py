@@ -2,64 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
+from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.references import References, event_label
 from mosaik_passive_dc.model.refusals import explain, label_of, refuse, show
 from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Secondary, Simulation, Tables
+from mosaik_passive_dc.model.slips import value_warnings
 from mosaik_passive_dc.model.timeline import course_problems, tick_problems
 from mosaik_passive_dc.model.typos import bus_typos
 
 MAX_ELEMENTS = 500_000
-_LISTS: dict[str | int, type[BaseModel]] = {
+_MAX_SLIPS = 20
+#: The tables that a scenario holds many of.
+LISTS: dict[str, type[Table]] = {
     "dgu": DGU,
     "load": Load,
     "line": Line,
     "event": Event,
     "profile": Profile,
 }
-_TABLES: dict[str | int, type[BaseModel]] = {
+_TABLES: dict[str, type[Table]] = {
     "simulation": Simulation,
     "secondary": Secondary,
     "tables": Tables,
 }
+#: By kind and index, where the elements stand that came from a table of their own.
+Places = Mapping[tuple[str, int], str]
 
 
-def scenario_from_dict(
-    tables: Mapping[str, Any], read_profiles: Callable[[Scenario], Scenario] = lambda same: same
-) -> Scenario:
-    """Check a scenario that is laid out like its file. `read_profiles` adds its series."""
+def check_count(count: int, *, at_least: bool = False) -> None:
+    """Refuse a scenario with too many elements, before any of them is looked at."""
+    if count > MAX_ELEMENTS:
+        said = f"over {MAX_ELEMENTS:,}" if at_least else f"{count:,}"
+        raise InputError(
+            f"The scenario has {said} elements and events; split it, as the limit is "
+            f"{MAX_ELEMENTS:,}."
+        )
+
+
+def check_format(tables: Mapping[str, Any]) -> None:
+    """Refuse the files of later versions, whose keys would all look like mistakes."""
     if isinstance(version := tables.get("format"), int) and version > 1:
         raise InputError(
             f"format = {show(version)} is unknown to this version, which reads format 1; "
             "upgrade mosaik-passive-dc."
         )
-    count = sum(len(value) for value in tables.values() if isinstance(value, list | tuple))
-    if count > MAX_ELEMENTS:
-        raise InputError(
-            f"The scenario has {count:,} elements and events; split it, as the limit is "
-            f"{MAX_ELEMENTS:,}."
-        )
+
+
+def checked_scenario(
+    tables: Mapping[str, Any], places: Places, read_profiles: Callable[[Scenario], Scenario]
+) -> Scenario:
+    """Check a scenario that is laid out like its file. `read_profiles` adds its series."""
+    check_count(sum(len(value) for value in tables.values() if isinstance(value, list | tuple)))
     problems = []
     try:
         scenario = Scenario.model_validate(tables)
     except ValidationError as failure:
         # pydantic calls a list too short when all of its entries are wrong.
         problems = [
-            _describe(error, tables)
+            _describe(error, tables, places)
             for error in failure.errors()
             if not (error["type"] == "too_short" and error["input"])
         ]
     refuse([*problems, *References(tables).problems()])
-    scenario = read_profiles(scenario)
+    if scenario.profiles:
+        scenario = read_profiles(scenario)
     tick = scenario.simulation.time_resolution
     refuse([*tick_problems(scenario, lambda time: round(time / tick)), *course_problems(scenario)])
+    scenario.warnings.extend(itertools.islice(_slips(tables), _MAX_SLIPS))
     scenario.warnings.extend(bus_typos(scenario))
     if scenario.secondary:
         from mosaik_passive_dc.model.neighbours import link_findings  # networkx loads slowly.
@@ -70,21 +88,38 @@ def scenario_from_dict(
     return scenario
 
 
-def _describe(error: ErrorDetails, tables: Mapping[str, Any]) -> str:
-    section, *path = error["loc"]
+def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
+    """Check a scenario that names no files."""
+    return checked_scenario(tables, {}, lambda same: same)
+
+
+def _describe(error: ErrorDetails, tables: Mapping[str, Any], places: Places) -> str:
+    section, path = str(error["loc"][0]), error["loc"][1:]
     if not path and error["type"] in ("missing", "too_short", "tuple_type", "model_type"):
-        header = f"[[{section}]]" if section in _LISTS else f"[{section}]"
+        header = f"[[{section}]]" if section in LISTS else f"[{section}]"
         if error["type"] in ("missing", "too_short"):
             return f"{section}: the scenario has none; add a table headed {header}"
         return f"{section}: must be written as a table headed {header}"
     if section in _TABLES:
         return f"{section}: {explain(error, path, _TABLES[section])}"
-    if section not in _LISTS:
+    if section not in LISTS:
         return f"scenario: {explain(error, error['loc'], Scenario)}"
     index = int(path[0])
-    table = tables[str(section)][index]
-    if section in ("event", "profile"):
-        label = event_label(table, index + 1, str(section))
-    else:
-        label = label_of(table, f"{section} number {index + 1}")
-    return f"{label}: {explain(error, path[1:], _LISTS[section])}"
+    label = _label(section, tables[section][index], index)
+    place = f"{places[section, index]}: " if (section, index) in places else ""
+    return f"{place}{label}: {explain(error, path[1:], LISTS[section])}"
+
+
+def _label(kind: str, table: object, index: int) -> str:
+    if kind in ("event", "profile"):
+        return event_label(table, index + 1, kind)
+    return label_of(table, f"{kind} number {index + 1}")
+
+
+def _slips(tables: Mapping[str, Any]) -> Iterator[str]:
+    if isinstance(simulation := tables["simulation"], Mapping):
+        yield from (f"simulation: {text}" for text in value_warnings(Simulation, simulation))
+    for kind, model in LISTS.items():
+        for index, table in enumerate(tables.get(kind, ())):
+            for text in value_warnings(model, table) if isinstance(table, Mapping) else ():
+                yield f"{_label(kind, table, index)}: {text}"

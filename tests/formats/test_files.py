@@ -10,7 +10,7 @@ import pytest
 from grids import dgu, event, feeder, grid, line, load, paper, random_mesh, ring
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.formats import scenario_file
+from mosaik_passive_dc.formats import scenario_file, text_file
 from mosaik_passive_dc.formats.toml_text import toml_text
 from mosaik_passive_dc.model import validation
 from mosaik_passive_dc.model.columns import select
@@ -241,7 +241,7 @@ def test_limits_are_stated(tmp_path, monkeypatch):
         mpdc.scenario_from_dict({"line": [line("x", "a", "b")] * (validation.MAX_ELEMENTS + 1)})
     with pytest.raises(mpdc.InputError, match="format = 2 is unknown to this version"):
         mpdc.scenario_from_dict({**paper(), "format": 2})
-    monkeypatch.setattr(scenario_file, "MAX_FILE_SIZE", 2**20)
+    monkeypatch.setattr(text_file, "MAX_FILE_SIZE", 2**20)
     with pytest.raises(mpdc.InputError, match="larger than 1 MiB"):
         read(tmp_path, PAPER + "#" * 2**20)
 

@@ -1,0 +1,1 @@
+"""CSV files as meters and spreadsheets save them: profiles, and tables of elements."""

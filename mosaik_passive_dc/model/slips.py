@@ -1,0 +1,92 @@
+"""Keys and values that people type in place of the right ones."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+from pydantic import BaseModel
+
+from mosaik_passive_dc.model.fields import unit_of
+from mosaik_passive_dc.model.units import split_quantity, usual_unit
+
+#: By the right key, the other names for it. A table that has the right key points to it.
+_OTHER_NAMES = {
+    "virtual_resistance": "droop droop_resistance droop_gain z r_droop",
+    "resistance": "R r r_ohm",
+    "inductance": "L l",
+    "capacitance": "C c",
+    "conductance": "G g Y resistance R r",
+    "power": "P p p_mw",
+    "current": "I i",
+    "setpoint": "voltage V v_ref V_ref v_set V_set",
+    "source_voltage": "v_in V_in input_voltage",
+    "max_current": "current_limit i_max I_max",
+    "min_current": "i_min I_min",
+    "max_voltage": "v_max V_max",
+    "min_voltage": "v_min V_min",
+    "sample_rate": "sampling_rate sample_time f_s fs",
+    "energy_capacity": "capacity energy",
+    "initial_soc": "soc SOC",
+    "from_bus": "from bus",
+    "to_bus": "to",
+    "bus": "node",
+    "closed": "open in_service enabled",
+    "enabled": "in_service",
+    "time": "t at",
+    "target": "element name",
+    "file": "path",
+    "duration": "until end t_end",
+    "step": "dt step_size",
+}
+#: What to say where the right key alone would invite the same number.
+_CONVERSIONS = {
+    **dict.fromkeys(
+        (("conductance", wrong) for wrong in ("resistance", "R", "r")),
+        "give its conductance, in S, which is 1 over the resistance",
+    ),
+    ("power", "p_mw"): 'give its power, in W or as in "0.5 MW"',
+    ("sample_rate", "sample_time"): "give the sample_rate, in Hz, which is 1 over the period",
+    ("closed", "open"): "write closed = false for an open line",
+    ("from_bus", "bus"): "a line has a from_bus and a to_bus",
+}
+#: Mega is a million times too much for these, where a slip of the shift key gives it for milli.
+_RARELY_MEGA = {"ohm", "H", "F", "S", "A", "V"}
+
+
+def wrong_keys(keys: Collection[str]) -> dict[str, str]:
+    """For a table with these keys, the wrong ones that people try, each with its advice.
+
+    mosaik refuses a keyword that a model does not list, so a simulator lists these too.
+    """
+    advice: dict[str, str] = {}
+    for right, names in _OTHER_NAMES.items():
+        for wrong in names.split() if right in keys else ():
+            if wrong not in keys:
+                advice.setdefault(
+                    wrong, _CONVERSIONS.get((right, wrong), f"did you mean {right!r}?")
+                )
+    if "setpoint" in keys and "name" in keys and "bus" not in keys:
+        advice["bus"] = "plug it in with connect_dgu(world, dgu, bus)"
+    return advice
+
+
+def key_advice(key: str, keys: Collection[str]) -> str | None:
+    """What to write in place of a wrong key, if it is a usual one."""
+    advice = wrong_keys(keys)
+    return advice.get(key) or advice.get(key.lower())
+
+
+def value_warnings(model: type[BaseModel], values: Mapping[str, object]) -> list[str]:
+    """Warnings about the valid values of one table, as they were written. They name no element."""
+    warnings = []
+    for key, value in values.items():
+        if type(value) is not str or "M" not in value or key not in model.model_fields:
+            continue
+        parts = split_quantity(value) if unit_of(model, key) in _RARELY_MEGA else None
+        if parts and (usual := usual_unit(parts[1])) and usual.factor == 1_000_000:
+            milli = "m" + usual.si.replace("ohm", "Ohm")
+            warnings.append(
+                f'{key} = {value!r} is read as {usual.name}; write "{parts[0]} {milli}" for milli, '
+                f"or the plain number {float(parts[0]) * 1e6:g} if mega is meant."
+            )
+    return warnings
