@@ -136,6 +136,7 @@ def test_a_german_meter(read, encoding, mark):
 
 
 def test_other_layouts(read):
+    assert_usual(read(table(TIMES, header="t,PV [kW]\ns,-")))
     assert_usual(read(table(TIMES, WATTS, header="").strip()))
     assert_usual(read(table(TIMES, header="t PV[kW]", mark="   ")))
     assert_usual(read("sep=;\n" + table(TIMES, header="t;PV, roof [kW]", mark=";")))
@@ -213,6 +214,7 @@ STEADY = [0, 600, 1200, 2400, 3000]
         (table([*DAYS[:3], "31/31/2026 00:45"]), "row 5: .*no time like", None),
         (table(TIMES, [1, "10³", 3, 4]), "row 3: '10³'.*power of ten", None),
         (table(TIMES, [1, 1e20, 3, 4]), "row 3: power = .*out of range", None),
+        (table(TIMES, header="t,PV [kW]\ns,W"), "row 1: .*keep one unit", None),
         ("time,PV\n", "row 1: no rows follow", None),
         ("\n\n", "is empty", None),
         (b"PK\x03\x04", "is a workbook", None),
@@ -264,7 +266,7 @@ def test_several_profiles(tmp_path, monkeypatch):
     scenario = mpdc.scenario_from_dict({**site(2700.0), "profile": profiles})
     assert [each.values.tolist() for each in scenario.series] == [WATTS[1:], [1000, 2000, 3000]]
     assert "b.csv, row 2: begins later" in scenario.warnings[0]
-    with pytest.raises(mpdc.InputError, match="has no zone, and .* have different ones"):
+    with pytest.raises(mpdc.InputError, match=r"has no zone, and .* have different ones"):
         mpdc.scenario_from_dict({**site(start_date="2026-06-21T00:15"), "profile": profiles})
     with pytest.raises(mpdc.InputError, match="profile 1 sets its power too"):
         mpdc.scenario_from_dict({**site(), "profile": profiles[:1] * 2})

@@ -57,6 +57,11 @@ def test_a_spreadsheets_lines_join_the_files_own(tmp_path):
     assert "tables" not in scenario.to_dict()
 
 
+def test_a_row_of_units_and_a_column_of_notes(tmp_path):
+    text = "name,from_bus,to_bus,resistance,Notes\n,,-,mOhm\nx,bus1,bus4,50,old"
+    assert with_lines(tmp_path, text).lines[-1].resistance == 0.05
+
+
 def test_a_code_page_is_guessed_aloud(tmp_path):
     data = "name,from_bus,to_bus,resistance\nЮг,bus1,bus4,1".encode("cp1251")
     assert "lines.csv: it is not UTF-8" in with_lines(tmp_path, data).warnings[0]
@@ -119,10 +124,11 @@ def test_what_pandas_makes_of_cells():
 
 
 def test_too_many_elements_are_refused_unseen(tmp_path, monkeypatch):
+    (tmp_path / "lines.csv").write_text(LINES, encoding="utf-8")
     for module in (validation, elements, scenario_tables):
         monkeypatch.setattr(module, "MAX_ELEMENTS", 1)
     with pytest.raises(mpdc.InputError, match="has over 1 elements"):
-        with_lines(tmp_path, LINES)
+        mpdc.scenario_from_dict({"tables": {"line": tmp_path / "lines.csv"}})
     with pytest.raises(mpdc.InputError, match="has 2 elements"):
         mpdc.scenario_from_dict({"line": pd.DataFrame({"junk": [1, 2]})})
     with pytest.raises(mpdc.InputError, match="has over 1 elements"):

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from mosaik_passive_dc.formats.sheets.sheet import Column, Sheet
+from mosaik_passive_dc.formats.sheets.sheet import Column, Row, Sheet
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.model.units import usual_unit
 
@@ -110,7 +110,11 @@ def split_header(header: str, si: str | None = None) -> tuple[str, str]:
     header = header.strip()[:300]
     for match in reversed(list(_BRACKETS.finditer(header))):
         inside = (match[1] or match[2] or "").strip()
-        words = [word for word in re.split(r"[\s,;]+", inside) if _unit_like(word)]
+        words = [
+            word
+            for word in (inside.replace(" ", ""), *re.split(r"[\s,;]+", inside))
+            if _unit_like(word)
+        ]
         if words or match[1] is not None or inside.lower() in _PURE:
             name = " ".join((header[: match.start()] + " " + header[match.end() :]).split())
             unit = next((word for word in words if _fits(word, si)), words[0] if words else inside)
@@ -121,6 +125,26 @@ def split_header(header: str, si: str | None = None) -> tuple[str, str]:
                 name = header[: match.start()] + header[match.end() + len(word) :]
                 return name.strip(" _"), word
     return header, ""
+
+
+def holds_units(row: Row) -> bool:
+    """Whether a row gives the units of the headers above it. The first may describe a date."""
+    cells = [cell.strip("[]()") for cell in row.cells[1:] if cell]
+    return bool(cells) and all(cell in ("-", "pu", "p.u.") or _unit_like(cell) for cell in cells)
+
+
+def with_units(sheet: Sheet, header: Row, units: Row | None) -> list[str]:
+    """The headers, each with the unit that a row below them gives it."""
+    headers = list(header.cells)
+    for k, cell in enumerate(units.cells[: len(headers)] if units else ()):
+        unit, own = cell.strip("[]()"), split_header(headers[k])[1]
+        if own and unit not in (*_PURE, own) and headers[k].endswith(("]", ")")):
+            raise sheet.error(
+                header.number, f"{show(headers[k])} has {show(cell)} below it; keep one unit"
+            )
+        if unit not in (*_PURE, own):
+            headers[k] += f" [{unit}]"
+    return headers
 
 
 def _fits(word: str, si: str | None) -> bool:

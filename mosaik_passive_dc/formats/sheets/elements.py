@@ -8,7 +8,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.formats.sheets.cells import flag_text, plain_header, pointed, split_header
+from mosaik_passive_dc.formats.sheets.cells import (
+    flag_text,
+    holds_units,
+    plain_header,
+    pointed,
+    split_header,
+    with_units,
+)
 from mosaik_passive_dc.formats.sheets.sheet import Column, Row, Sheet
 from mosaik_passive_dc.model.fields import Flag, Table, unit_of
 from mosaik_passive_dc.model.refusals import refuse, show, unknown_key
@@ -17,6 +24,7 @@ from mosaik_passive_dc.model.validation import MAX_ELEMENTS, check_count
 
 #: The keys that hold a list, which a cell gives as its entries with commas or semicolons between.
 _LISTS = ("gains", "link")
+_REMARKS = re.compile(r"unnamed: |(remark|note|comment|description)s?$", re.IGNORECASE)
 
 
 class Entry(NamedTuple):
@@ -49,14 +57,16 @@ def _key(header: str, model: type[Table]) -> _Key | None:
 
 
 def _keys(headers: list[str], model: type[Table], place: str) -> dict[int, _Key]:
-    """The key of each column. A header that begins with # marks a column of remarks."""
+    """The key of each column. Columns of remarks have none, nor those whose header begins with #."""
     keys: dict[int, _Key] = {}
     problems = []
     for k, header in enumerate(headers):
-        if not header or header.startswith("Unnamed: ") or (k and header.startswith("#")):
+        if not header or _REMARKS.match(header) or (k and header.startswith("#")):
             continue
         if (key := _key(header, model)) is None:
-            problems.append(f"{place}: {unknown_key(split_header(header)[0] or header, model)}")
+            problem = unknown_key(split_header(header)[0] or header, model)
+            remark = "" if problem[-1] == "?" else ", or begin its header with # to leave it out"
+            problems.append(f"{place}: {problem}{remark}")
         elif key.name in [each.name for each in keys.values()]:
             problems.append(f"{place}: two columns give {key.name}; remove one")
         else:
@@ -71,9 +81,13 @@ def sheet_entries(sheet: Sheet, model: type[Table]) -> list[Entry]:
     if not any(_key(cell, model) for cell in header.cells):
         needed = [key for key, field in model.model_fields.items() if field.is_required()]
         raise sheet.error(header.number, f"is no header; begin with one such as {','.join(needed)}")
-    keys = _keys(header.cells, model, f"{sheet.path}, row {header.number}")
-    rows = list(itertools.islice(sheet.body(header), MAX_ELEMENTS + 1))
+    below = next(sheet.body(header), None)
+    units = below if below and _is_units(below) else None
+    keys = _keys(with_units(sheet, header, units), model, f"{sheet.path}, row {header.number}")
+    rows = list(itertools.islice((r for r in sheet.body(header) if r != units), MAX_ELEMENTS + 1))
     check_count(len(rows), at_least=True)
+    if not rows:
+        sheet.warn(header.number, "no rows follow this header, so the file adds nothing")
     _check_unnamed(sheet, header, rows)
     numbers = [row.number for row in rows]
     columns = {k: Column(header.cells[k], [row.cell(k) for row in rows], numbers) for k in keys}
@@ -94,6 +108,10 @@ def sheet_entries(sheet: Sheet, model: type[Table]) -> list[Entry]:
                     _listed(key.name, cell) if key.name in _LISTS else key.value(cell)
                 )
     return entries
+
+
+def _is_units(row: Row) -> bool:
+    return holds_units(Row(row.number, ["", *row.cells]))  # Here the first cell is no date.
 
 
 def _check_unnamed(sheet: Sheet, header: Row, rows: list[Row]) -> None:

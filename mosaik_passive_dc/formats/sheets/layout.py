@@ -6,7 +6,13 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from mosaik_passive_dc.formats.sheets.cells import is_number, plain_header, split_header
+from mosaik_passive_dc.formats.sheets.cells import (
+    holds_units,
+    is_number,
+    plain_header,
+    split_header,
+    with_units,
+)
 from mosaik_passive_dc.formats.sheets.sheet import Column, Row, Sheet
 from mosaik_passive_dc.formats.sheets.times import CLOCK
 from mosaik_passive_dc.model.refusals import show, suggest
@@ -18,10 +24,7 @@ _TIME_NAMES = re.compile(r"time|date ?(time)?|time ?stamp|zeit(stempel|punkt)?|d
 def find_columns(sheet: Sheet, names: Sequence[str | None]) -> tuple[Column, list[Column]]:
     """The time column, and the named ones. None stands for the only column of values."""
     header, units = _header(sheet, [name for name in names if name])
-    headers = [
-        f"{cell} [{unit.strip('[]()')}]" if units and (unit := units.cell(k)) else cell
-        for k, cell in enumerate(header.cells)
-    ]
+    headers = with_units(sheet, header, units)
     rows = (row for row in sheet.body(header) if row != units)
     if (first := next(rows, None)) is None:
         raise sheet.error(header.number, "no rows follow this header; add the values")
@@ -50,13 +53,6 @@ def _holds_data(row: Row) -> bool:
     return _timely(next(cell for cell in row.cells if cell))
 
 
-def _holds_units(row: Row) -> bool:
-    cells = [cell.strip("[]()") for cell in row.cells[1:] if cell]
-    return bool(cells) and all(
-        cell == "-" or split_header(f"x {cell}")[1] == cell for cell in cells
-    )
-
-
 def _header(sheet: Sheet, names: list[str]) -> tuple[Row, Row | None]:
     """The header, and the row of units below it if there is one."""
     top = sheet.top
@@ -68,11 +64,11 @@ def _header(sheet: Sheet, names: list[str]) -> tuple[Row, Row | None]:
     above = [k for k in range(begin) if len(top[k].cells) > 1 and not data[k]]
     named = [k for k in above if any(_matches(top[k].cells, name) for name in names)]
     worded = [k for k in above if not any(map(is_number, top[k].cells))]
-    if len(worded) > 1 and _holds_units(top[worded[-1]]) and worded[-2] == worded[-1] - 1:
+    if len(worded) > 1 and holds_units(top[worded[-1]]) and worded[-2] == worded[-1] - 1:
         worded.pop()
     if found := named or worded:
         below = top[found[-1] + 1 : min(found[-1] + 2, begin)]
-        return top[found[-1]], below[0] if below and _holds_units(below[0]) else None
+        return top[found[-1]], below[0] if below and holds_units(below[0]) else None
     if begin == len(top):
         raise sheet.error(
             top[0].number,

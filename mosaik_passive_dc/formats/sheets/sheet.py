@@ -105,7 +105,7 @@ class Sheet:
                 raise self.error(
                     row.number, f"has {len(row.cells)} cells, and the header {width}; {remedy}"
                 )
-            if len(row.cells) > 1 or not first.startswith("#"):
+            if len(row.cells) > 1 or not first.startswith(("#", "```")):
                 yield row
 
     def error(self, row: int | None, text: str) -> InputError:
