@@ -37,8 +37,8 @@ def popov_curve(impedance: Impedance) -> tuple[Floats, Floats, float] | None:
     admittance = _Admittance(source)
     if (admittance.poles.real >= -1e-11 * admittance.pace).any():
         return None
-    if delayed and grows(source.poles).any() and not grows(np.linalg.eigvals(source.closed)).any():
-        return None  # Sampling is a little harsher than its delay.
+    if source.lost_by_sampling is not None:
+        return None
     omega = _frequencies(admittance.poles, source.delay * delayed)
     if not delayed:
         rest = admittance.parts(np.append(0.0, omega))[0]

@@ -14,6 +14,7 @@ from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 
 #: A controller that samples with period T and acts one period later is a delay of this many T.
 DELAY_IN_PERIODS = 1.5
+_PADE_STATES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,33 @@ class Impedance:
             return slowest_first(np.linalg.eigvals(self.closed))
         loop = SampledLoop(self.A, self.Bu[:, None], self.C[None, :])
         return slowest_first(loop.poles(self.K[None, :], self.delay / DELAY_IN_PERIODS))
+
+    @functools.cached_property
+    def lost_by_sampling(self) -> complex | None:
+        """The pole that grows only because the loop is sampled, if there is one.
+
+        Sampling is a little harsher than its delay, so the delay alone can miss it.
+        """
+        if not (self.delayed and grows(self.poles).any()):
+            return None
+        if grows(np.linalg.eigvals(self.closed)).any():
+            return None
+        return complex(self.poles[self.poles.real.argmax()])
+
+    def rational(self) -> tuple[Floats, Floats, Floats]:
+        """(A, B, C) of the closed loop, with a Padé form for the delay.
+
+        That form is the [5/6] one, in orthonormal Legendre states. It is within 0.03 % of the
+        delay up to half the sample rate.
+        """
+        if not self.delayed:
+            return self.closed, self.B - self.Bu * self.feed, self.C
+        order = np.arange(_PADE_STATES)
+        into = np.sqrt((2 * order + 1) / self.delay)
+        out = into * (-1.0) ** order
+        inner = -np.where(order[:, None] >= order, np.outer(into, into), np.outer(out, out))
+        A = np.block([[self.A, np.outer(self.Bu, out)], [np.outer(into, self.K), inner]])
+        return A, np.append(self.B, -into * self.feed), np.append(self.C, 0 * out)
 
     def response(self, omega: ArrayLike) -> Complexes:
         """Ω: Z(jω) with the exact delay, for ω in rad/s. It is NaN at a pole."""

@@ -1,7 +1,7 @@
 """The exactly sampled loop.
 
-The controller measures at each multiple of its period and integrates by forward Euler. Its
-command takes effect one period later, and is held for one period.
+The controller measures at each multiple of its period and integrates by the trapezoidal rule.
+Its command takes effect one period later, and is held for one period.
 """
 
 from __future__ import annotations
@@ -40,7 +40,8 @@ class SampledLoop:
             change = (step + step @ change) / order
         for _ in range(halvings):  # A node that grows by itself must not overflow.
             change = np.minimum(np.maximum(2 * change + change @ change, -1e100), 1e100)
-        change[..., self._digital, :] = periods * self._rates[self._digital]
+        inflow = self._rates[self._digital]
+        change[..., self._digital, :] = periods * (inflow + inflow @ change / 2)
         transition: Floats = one + change + np.zeros((*gains.shape[:-2], 1, 1))
         transition[..., self._states :, : self._states] = gains
         transition[..., self._states :, self._states :] = 0

@@ -88,7 +88,7 @@ class _Search:
             met = reached >= min(damping + 1e-6, 1.0)
             if passive:
                 met[met] = self._passive(points[met])
-            scores = _MISSED - np.abs(reached - damping)
+            scores: Floats = _MISSED - np.abs(reached - damping)
             if met.any():
                 scores[met] = -self._slowness(points[met])
             return scores
@@ -104,7 +104,7 @@ class _Search:
             offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
             points = np.clip(centre + reach * offsets, low, high)
             centre, reach = points[score(points).argmax()], reach * shrink
-        return np.array([centre])
+        return np.asarray(centre, dtype=float)[None, :]
 
     def _slowness(self, points: Floats) -> Floats:
         """The logarithm of the settling time, after a step of the load or of the setpoint."""

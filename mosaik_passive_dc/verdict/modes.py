@@ -1,0 +1,195 @@
+"""The modes of a grid near an equilibrium, from the network and the DGUs' output impedances."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mosaik_passive_dc.arrays import Complexes, Floats, Ints
+from mosaik_passive_dc.control.frequency.impedance import Impedance, grows
+from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.dynamics.network.linear import Pattern, Solve, totals
+
+_KRYLOV_SIZE = 30
+
+
+class Mode(NamedTuple):
+    """A growing mode."""
+
+    eigenvalue: complex
+    #: The bus that swings most.
+    bus: int
+
+
+class Pencil:
+    """One topology with its DGUs as E x' = A x, with E diagonal and possibly singular.
+
+    The unknowns are the bus voltages, the line currents, and each DGU's current and states. The
+    methods take each bus's incremental conductance, which is all that the loads' values change.
+    """
+
+    def __init__(self, circuit: Circuit, impedances: Sequence[Impedance]) -> None:
+        layout, closed = circuit.layout, circuit.closed
+        self._buses, self._capacitance = layout.size, layout.capacitance
+        line = layout.size + np.arange(closed.sum())
+        ends = np.append(layout.from_bus[closed], layout.to_bus[closed])
+        both, signs = np.tile(line, 2), np.repeat([1.0, -1.0], len(line))
+        entries = [
+            (line, line, -layout.resistance[closed]),
+            (both, ends, signs),
+            (ends, both, -signs),
+        ]
+        inductance = layout.inductance[closed]
+        stores, rates = [layout.capacitance, inductance], []
+        #: Modes that belong to one DGU, and are missing from the pencil.
+        self._own: list[Mode] = []
+        self._hidden: list[Complexes] = []
+        sharing: dict[Impedance, list[int]] = {}
+        for impedance, bus in zip(impedances, layout.dgu_bus.tolist(), strict=True):
+            sharing.setdefault(impedance, []).append(bus)
+        size = layout.size + len(line)
+        for impedance, buses in sharing.items():
+            block, poles, hidden = _block(impedance)
+            first, at = size + len(block) * np.arange(len(buses)), np.array(buses)
+            rows, columns = ((first[:, None] + places).ravel() for places in np.nonzero(block))
+            entries.append((rows, columns, np.tile(block[block != 0], len(at))))
+            entries += [(at, first, np.ones(len(at))), (first, at, -np.ones(len(at)))]
+            stores.append(np.tile(np.arange(len(block)) > 0, len(at)))
+            size += len(block) * len(at)
+            rates.append(np.abs(poles))
+            self._hidden.append(np.tile(hidden, len(at)))
+            self._own += [Mode(pole, buses[0]) for pole in hidden[grows(hidden)].tolist()]
+            if (lost := impedance.lost_by_sampling) is not None:
+                self._own.append(Mode(lost, buses[0]))
+        self._E: Floats = np.concatenate(stores)
+        self._states: Ints = np.flatnonzero(self._E)
+        rows, columns, self._values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        every = np.arange(size)
+        self._pattern = Pattern(np.append(every, rows), np.append(every, columns), size)
+
+        inverse = np.divide(1.0, inductance, out=np.zeros(len(line)), where=inductance > 0)
+        charged = layout.capacitance > 0
+        resonance = totals(ends, np.tile(inverse, 2), layout.size)[charged]
+        self._rates = np.concatenate([*rates, np.sqrt(resonance / layout.capacitance[charged])])
+
+    @property
+    def states(self) -> int:
+        """How many there are, at most."""
+        return len(self._states)
+
+    def eigenvalues(self, conductance: Floats) -> Complexes:
+        """1/s: all the finite ones. Raises LinAlgError if the equations have no single solution."""
+        shift, responses = self._responses(conductance)
+        inverses = np.linalg.eigvals(responses[self._states]).astype(complex)
+        return np.concatenate([shift + 1 / inverses[_finite(inverses)], *self._hidden])
+
+    def fastest_growth(self, conductance: Floats, *, exhaustive: bool) -> Mode | None:
+        """The mode that grows fastest, or None if none is found."""
+        found = self._all_growing(conductance) if exhaustive else self._searched(conductance)
+        modes = [Mode(s, int(np.abs(shape[: self._buses]).argmax())) for s, shape in found]
+        return max(modes + self._own, key=lambda mode: mode.eigenvalue.real, default=None)
+
+    def _shifted(self, conductance: Floats, shift: complex) -> Solve:
+        diagonal = -shift * self._E
+        diagonal[: self._buses] -= conductance
+        return self._pattern.factorise(np.append(diagonal, self._values))
+
+    def _time_scales(self, conductance: Floats) -> Floats:
+        charged = self._capacitance > 0
+        rates = np.append(self._rates, -conductance[charged] / self._capacitance[charged])
+        rates = rates[rates > 1e-9 * rates.max(initial=0)]
+        return rates if len(rates) else np.ones(1)
+
+    def _responses(self, conductance: Floats) -> tuple[float, Floats]:
+        # Inverting around a shift sends the algebraic equations' infinite eigenvalues to 0.
+        rates = np.sort(self._time_scales(conductance))
+        shift = 0.731 * float(rates[len(rates) // 2])
+        stored = np.zeros((len(self._E), self.states))
+        stored[self._states, np.arange(self.states)] = self._E[self._states]
+        return shift, self._shifted(conductance, shift)(stored)
+
+    def _all_growing(self, conductance: Floats) -> list[tuple[complex, Complexes]]:
+        if not grows(self.eigenvalues(conductance)).any():  # The shapes cost as much again.
+            return []
+        shift, responses = self._responses(conductance)
+        inverses, vectors = np.linalg.eig(responses[self._states])
+        finite = _finite(inverses)
+        growing = finite[grows(shift + 1 / inverses[finite])]
+        return [(complex(shift + 1 / inverses[k]), responses @ vectors[:, k]) for k in growing]
+
+    def _searched(self, conductance: Floats) -> list[tuple[complex, Complexes]]:
+        """Arnoldi's method around a shift in each decade; each suspect is then confirmed."""
+        start = np.random.default_rng(0).standard_normal(self.states)
+        modes = []
+        for decade in np.unique(np.round(np.log10(self._time_scales(conductance)))):
+            for eigenvalue, shape in self._suspects(conductance, 0.731 * 10**decade, start):
+                confirmed = self._refine(conductance, eigenvalue, shape)
+                if confirmed and grows(np.array([confirmed[0]]))[0]:
+                    modes.append(confirmed)
+        return modes
+
+    def _suspects(
+        self, conductance: Floats, shift: float, start: Floats
+    ) -> list[tuple[complex, Complexes]]:
+        solve, weight = self._shifted(conductance, shift), np.sqrt(self._E[self._states])
+        basis = np.zeros((_KRYLOV_SIZE + 1, len(start)))
+        projected = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
+        basis[0], right = start / np.linalg.norm(start), np.zeros(len(self._E))
+        for k in range(_KRYLOV_SIZE):  # In energy coordinates the operator is nearly normal.
+            right[self._states] = weight * basis[k]
+            vector = weight * solve(right).real[self._states]
+            for _ in range(2):
+                parts = basis[: k + 1] @ vector
+                projected[: k + 1, k] += parts
+                vector -= parts @ basis[: k + 1]
+            projected[k + 1, k] = np.linalg.norm(vector)
+            basis[k + 1] = vector / (projected[k + 1, k] or 1.0)
+        inverses, vectors = np.linalg.eig(projected[:-1])
+        eigenvalues = shift + 1 / np.where(inverses == 0, -1 / shift, inverses)
+        near = (eigenvalues.imag >= 0) & (np.abs(eigenvalues) < 1e3 * shift)
+        growth = np.where(near, eigenvalues.real / (np.abs(eigenvalues) + shift), -1.0)
+        suspects = []
+        for k in np.argsort(-growth)[:2]:
+            if growth[k] > 0:
+                shape = np.zeros(len(self._E), dtype=complex)
+                shape[self._states] = vectors[:, k] @ basis[:-1] / weight
+                suspects.append((complex(eigenvalues[k]), shape))
+        return suspects
+
+    def _refine(
+        self, conductance: Floats, eigenvalue: complex, shape: Complexes
+    ) -> tuple[complex, Complexes] | None:
+        """Rayleigh quotient iteration. Return None unless it ends at a true eigenvalue."""
+        for _ in range(12):
+            try:
+                image = self._shifted(conductance, eigenvalue)(self._E * shape)
+            except np.linalg.LinAlgError:  # Exactly singular.
+                return eigenvalue, shape
+            size = np.vdot(image, self._E * image).real
+            if not 0 < size < np.inf:
+                return None
+            correction = complex(np.vdot(image, self._E * shape) / size)
+            residual = np.sqrt(np.vdot(shape, self._E * shape).real / size)
+            eigenvalue, shape = eigenvalue + correction, image / np.sqrt(size)
+            if residual < 1e-7 * abs(eigenvalue):
+                return eigenvalue, shape
+        return None
+
+
+def _finite(inverses: Floats | Complexes) -> Ints:
+    return np.flatnonzero(np.abs(inverses) > 1e-12 * np.abs(inverses).max(initial=0))
+
+
+@functools.lru_cache(maxsize=4096)
+def _block(impedance: Impedance) -> tuple[Floats, Complexes, Complexes]:
+    """[[0, C], [−B, A]] in states of about equal energy, its poles, and those it leaves out."""
+    seen, hidden = impedance.split()
+    A, B, C = seen.rational()
+    block = np.zeros((len(A) + 1, len(A) + 1))
+    block[0, 1:], block[1:, 0], block[1:, 1:] = C, -B, A
+    block = lapack.dgebal(block, scale=1)[0]
+    return block, seen.poles, hidden

@@ -1,0 +1,70 @@
+"""The one plain verdict: what is guaranteed, for which topologies, and on what evidence."""
+
+from __future__ import annotations
+
+from mosaik_passive_dc.control.rounding import with_unit
+from mosaik_passive_dc.verdict.windows import WindowReport, listed
+
+
+def statement(
+    *,
+    certified: bool,
+    stability: str,
+    windows: WindowReport | None,
+    optimal: bool,
+    near_equilibria: bool,
+    secondary: bool,
+) -> str:
+    """For `design`, the terminal and the report alike."""
+    text = _by_theorem(optimal, near_equilibria) if certified else _otherwise(stability, windows)
+    if secondary and stability not in ("unknown", "unstable"):
+        text += " This is about fixed setpoints: it does not cover secondary control."
+    return text
+
+
+def _by_theorem(optimal: bool, near_equilibria: bool) -> str:
+    if near_equilibria:
+        return (
+            "CERTIFIED near its equilibria: every DGU is passive, and so are the constant-power "
+            "loads at the voltages of this scenario."
+        )
+    return "CERTIFIED: stable under any topology, " + (
+        "and optimal for the network-wide LQR cost."
+        if optimal
+        else "but not shown to be optimal for a network-wide cost."
+    )
+
+
+def _otherwise(stability: str, windows: WindowReport | None) -> str:
+    if stability == "passive":
+        return (
+            "STABLE near its equilibria, under any topology that keeps them passive: every DGU and "
+            "load is passive there. It is NOT CERTIFIED, because the theorem does not cover the "
+            "whole scenario; see the warnings."
+        )
+    if stability == "window":
+        return (
+            "STABLE near its equilibria, plug and play: the windows of all DGUs, loads and lines "
+            f"overlap{_overlap(windows)}, so small disturbances die out. That holds for any "
+            "topology of these elements that has a high-voltage operating point, at which each "
+            "load's P/V² stays within its window and no DGU meets a further limit. Large "
+            "disturbances are not certified, as the paper's theorem does not apply."
+        )
+    steps = windows["advice"] if windows else []
+    remedy = f" For the windows to cover it, {listed(steps, 4)}." if steps else ""
+    if stability == "modes":
+        return (
+            "STABLE near its equilibria, in the topologies of this scenario only: their modes "
+            f"decay. It is NOT CERTIFIED, and the windows do not cover others.{remedy}"
+        )
+    if stability == "unstable":
+        return f"UNSTABLE, and NOT CERTIFIED: a mode grows at an equilibrium.{remedy}"
+    return f"NOT CERTIFIED, and its stability is unknown; see the warnings.{remedy}"
+
+
+def _overlap(windows: WindowReport | None) -> str:
+    if windows is None or windows["overlap"] is None:
+        return ""
+    least, greatest = windows["overlap"]
+    upper = "" if greatest is None else f" to {with_unit(greatest, 's')}"
+    return f" (τ from {with_unit(least or 0.0, 's')}{upper})"
