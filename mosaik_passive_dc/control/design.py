@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import html
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -204,6 +205,29 @@ class Design:
             "least_sample_rate": self.least_sample_rate,
             "tolerances": self.tolerances,
         }
+
+    def _repr_html_(self) -> str:
+        """What Jupyter shows."""
+        plain = self.to_dict()
+        rows = {
+            "verdict": self.doubt() or "certified",
+            "gains": np.array2string(self.gains, precision=5, separator=", "),
+            "poles [rad/s]": ", ".join(f"{pole:.4g}" for pole in self.poles.tolist()),
+            "control cost": plain["control_cost"],
+            "damping": plain["damping"],
+            "window [s]": plain["window"] and " to ".join(map(_shown, plain["window"])),
+            "least sample rate [Hz]": plain["least_sample_rate"],
+        }
+        cells = "".join(
+            f"<tr><th>{heading}</th><td>{html.escape(_shown(value))}</td></tr>"
+            for heading, value in rows.items()
+            if value is not None
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'
+
+
+def _shown(value: str | float | None) -> str:
+    return "∞" if value is None else value if isinstance(value, str) else f"{value:.4g}"
 
 
 def from_storage(node: LinearNode, storage: Floats, cost: float, bounded: bool = True) -> Design:

@@ -11,8 +11,10 @@ import numpy as np
 from mosaik_passive_dc.control.certificate import Certificate
 from mosaik_passive_dc.control.design import Design, analyse_gains, with_feedforward
 from mosaik_passive_dc.control.frequency.impedance import least_damping
+from mosaik_passive_dc.control.frequency.pade import pade_error
 from mosaik_passive_dc.control.node import Buck
 from mosaik_passive_dc.control.pi import cascade
+from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.control.synthesis.buck import cached_design, cost_limit
 from mosaik_passive_dc.control.synthesis.damping import damped_design
 from mosaik_passive_dc.errors import DesignError
@@ -29,6 +31,8 @@ _KEYS = {
 #: The current limiter of every controller reads current_bandwidth.
 _TUNING = (*_KEYS["passive"], "voltage_bandwidth")
 _LOW_DAMPING = 0.1
+#: A run may be this many volts off the sampled loop, in a dip of this part of the setpoint.
+_SAMPLING_ERROR, _DIP = 4e-3, 0.05
 
 
 def design_dgu(**parameters: object) -> Design:
@@ -68,6 +72,14 @@ def _cautions(converter: Converter, design: Design) -> Iterator[str]:
     given = [key for key in _TUNING if getattr(converter, key) is not None]
     if unused := [key for key in given if key not in _KEYS[converter.controller]]:
         yield f'controller = "{converter.controller}" does not use {" or ".join(unused)}'
+    if design.sample_rate and design.impedance and _damping(design) > 0:
+        error = pade_error(design.impedance)
+        if error * _DIP * converter.setpoint > _SAMPLING_ERROR:
+            yield (
+                f"at sample_rate = {with_unit(design.sample_rate, 'Hz')} the run's Padé form of "
+                f"the delay can be {1e3 * error:.2g} mV off for each volt that a load step moves "
+                "the bus; sample faster if that matters"
+            )
     if converter.controller != "passive":
         return
     largest = design.max_control_cost

@@ -6,21 +6,15 @@ affine in k unknowns. A list of such blocks means that each must be positive sem
 
 from __future__ import annotations
 
-import functools
-import threading
-import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+import clarabel  # type: ignore[import-untyped]
 import numpy as np
+from scipy import sparse
 
 from mosaik_passive_dc.arrays import Floats
 
-if TYPE_CHECKING:
-    import cvxpy
-
 SOLVER_OPTIONS: dict[str, float] = {}
-_LOCK = threading.Lock()  # Compiled problems are shared, and solving sets their parameters.
 
 
 def value(terms: Floats, x: Floats) -> Floats:
@@ -32,38 +26,25 @@ def value(terms: Floats, x: Floats) -> Floats:
 
 
 def minimise(cost: Floats, blocks: Sequence[Floats]) -> Floats | None:
-    """Minimise `cost @ x` through cvxpy and Clarabel. Return None if that finds no solution."""
-    import cvxpy
-
-    data = np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
-    with _LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        problem, x, parameter = _compiled(len(cost), tuple(block.shape[1] for block in blocks))
-        parameter.value = np.column_stack([data, np.append(0.0, cost)]).T
-        try:
-            problem.solve(solver=cvxpy.CLARABEL, warm_start=False, **SOLVER_OPTIONS)
-        except cvxpy.SolverError:
-            return None
-        solved = problem.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE)
-        return np.array(x.value) if solved else None
+    """Minimise `cost @ x` with Clarabel. Return None if that finds no solution."""
+    data = np.hstack([_packed(block) for block in blocks])
+    if not np.isfinite(data).all():
+        return None
+    settings = clarabel.DefaultSettings()
+    for key, option in {"verbose": False, **SOLVER_OPTIONS}.items():
+        setattr(settings, key, option)
+    cones = [clarabel.PSDTriangleConeT(block.shape[1]) for block in blocks]
+    no_square, terms = sparse.csc_array((len(cost), len(cost))), sparse.csc_array(-data[1:].T)
+    solution = clarabel.DefaultSolver(no_square, cost, terms, data[0], cones, settings).solve()
+    return np.array(solution.x) if str(solution.status) in ("Solved", "AlmostSolved") else None
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(
-    unknowns: int, sizes: tuple[int, ...]
-) -> tuple[cvxpy.Problem, cvxpy.Variable, cvxpy.Parameter]:
-    """One parametrised problem for each shape: compiling takes ten times as long as solving."""
-    import cvxpy
-
-    x = cvxpy.Variable(unknowns)
-    parameter = cvxpy.Parameter((sum(size**2 for size in sizes) + 1, 1 + unknowns))
-    entries = parameter[:, 0] + parameter[:, 1:] @ x
-    ends = np.cumsum(np.square(sizes))
-    constraints = [
-        entries[end - size**2 : end].reshape((size, size), order="C") >> 0
-        for size, end in zip(sizes, ends, strict=True)
-    ]
-    return cvxpy.Problem(cvxpy.Minimize(entries[-1]), constraints), x, parameter
+def _packed(block: Floats) -> Floats:
+    """Each term as Clarabel takes it: one triangle, with √2 off the diagonal."""
+    rows, columns = np.nonzero(np.tri(block.shape[1]))
+    both = block[:, rows, columns] + block[:, columns, rows]
+    packed: Floats = both * np.where(rows == columns, 0.5, np.sqrt(0.5))
+    return packed
 
 
 def deepest(blocks: Sequence[Floats]) -> Floats | None:

@@ -1,0 +1,43 @@
+"""The short form of sampling that a run uses, and how far it is from the exactly sampled loop."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy.linalg import expm
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
+from mosaik_passive_dc.control.frequency.sampling import SampledLoop
+
+#: A hold and one period of delay are about (1 + ZERO x)/(1 + FIRST x + SECOND x²), with x = sT.
+ZERO, FIRST, SECOND = -6 / 13, 27 / 26, 61 / 156
+_DOUBLINGS = 10
+
+
+@functools.lru_cache(maxsize=4096)
+def pade_error(source: Impedance) -> float:
+    """For a stable source alone: the voltage's error after a load step, over its largest change."""
+    period, size = source.delay / DELAY_IN_PERIODS, len(source.A)
+    settled = np.linalg.solve(source.closed, source.B - source.Bu * source.feed)
+    start = np.append(settled, source.K @ settled + source.feed)
+    loop = SampledLoop(source.A, source.Bu[:, None], source.C[None, :])
+    exact = source.C @ _powers(loop.transition(source.K[None, :], period), start)[:size]
+
+    rates = np.zeros((size + 2, size + 2))
+    rates[:size] = period * np.column_stack([source.A, source.Bu, ZERO * source.Bu])
+    rates[size, -1] = 1.0
+    rates[-1] = np.append(source.K, [-1.0, -FIRST]) / SECOND
+    with np.errstate(over="ignore", invalid="ignore"):  # The short form may be unstable.
+        short = source.C @ _powers(expm(rates), np.append(start, 0.0))[:size]
+        error = float(np.abs(short - exact).max() / np.abs(exact - exact[0]).max())
+    return error if error < 1 else 1.0
+
+
+def _powers(transition: Floats, start: Floats) -> Floats:
+    """The state after 0, 1, 2, ... periods, as columns."""
+    states = start[:, None]
+    for _ in range(_DOUBLINGS):
+        states, transition = np.hstack([states, transition @ states]), transition @ transition
+    return states
