@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,8 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read and check a scenario file. Raises InputError, which lists every mistake."""
     text, guessed = read_text(path)
     try:
-        scenario = scenario_in_folder(_parse(text, str(path)), Path(path).parent)
+        with _no_collection():
+            scenario = scenario_in_folder(_parse(text, str(path)), Path(path).parent)
     except InputError as error:
         if guessed:
             raise InputError(f"{error}\nThe file {GUESSED}. {_IF_WRONG}") from None
@@ -71,6 +74,18 @@ def deliver_example_files(name: str, folder: Path) -> list[str]:
         except OSError as error:
             said.append(f"{path} cannot be written ({error.strerror}); copy it from {source}.")
     return said
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """A large grid's tables hold no garbage, and looking for some takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _parse(text: str, path: str) -> dict[str, Any]:

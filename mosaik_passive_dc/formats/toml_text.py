@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import tomllib
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,3 +19,13 @@ def toml_text(tables: Mapping[str, Any]) -> str:
             )
             blocks.append("\n".join([header, *pairs]))
     return "\n\n".join(blocks) + "\n"
+
+
+def toml_value(text: str) -> Any:
+    """The TOML value that a text spells, or else the text, which may be a value with a unit."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+        json.dumps(value, allow_nan=False)
+    except (ValueError, TypeError):
+        return text
+    return value

@@ -25,7 +25,7 @@ _RESERVED = {"time", GRID_ID, GROUP_ID}
 class Table(BaseModel):
     """One table of a scenario file."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Unit(str):
@@ -48,7 +48,12 @@ def clean_name(value: object) -> str:
         if isinstance(eid := getattr(value, "eid", None), str):
             raise ValueError(f"is an entity; give its name, {eid!r}, which is its eid")
         raise ValueError("is not text; put it in quotes")
-    name = unicodedata.normalize("NFC", value).strip()
+    return _cleaned(value)
+
+
+@functools.lru_cache(maxsize=2**16)  # Each bus is named several times, and each name is read twice.
+def _cleaned(text: str) -> str:
+    name = unicodedata.normalize("NFC", text).strip()
     if not 0 < len(name) <= MAX_NAME_LENGTH:
         raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters")
     if not name.isprintable() and any(
@@ -90,6 +95,8 @@ def _file_name(value: object) -> str:
 
 
 def _number(unit: str, value: object) -> float:
+    if type(value) is float and 1 / MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
+        return value  # Nearly every value, and a large grid has a hundred thousand.
     number = to_si(value, unit)
     if number and not 1 / MAX_MAGNITUDE <= abs(number) <= MAX_MAGNITUDE:
         raise ValueError(

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
+import itertools
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
+from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.scenario import Scenario
 
 _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "le": "maximum"}
@@ -31,8 +35,26 @@ class _ForToml(GenerateJsonSchema):
     def float_schema(self, schema: core_schema.FloatSchema) -> JsonSchemaValue:
         return {**super().float_schema(schema), "type": ["number", "string"]}  # Text has a unit.
 
+    def model_schema(self, schema: core_schema.ModelSchema) -> JsonSchemaValue:
+        found = super().model_schema(schema)
+        for key, text in _descriptions(schema["cls"]).items():
+            found["properties"][key]["description"] = text
+        return found
+
     def field_title_should_be_set(self, schema: object) -> bool:
         return False
+
+
+def _descriptions(model: type) -> dict[str, str]:
+    """The text below each key. pydantic's own option would read the sources at every import."""
+    found = {}
+    for base in reversed(model.__mro__[: model.__mro__.index(Table)]):
+        (definition,) = ast.parse(inspect.getsource(base)).body
+        for pair in itertools.pairwise(ast.iter_child_nodes(definition)):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(key)), ast.Expr(ast.Constant(str(text))):
+                    found[key] = inspect.cleandoc(text)
+    return found
 
 
 def json_schema() -> dict[str, Any]:

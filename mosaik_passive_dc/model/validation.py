@@ -121,5 +121,5 @@ def _slips(tables: Mapping[str, Any]) -> Iterator[str]:
         yield from (f"simulation: {text}" for text in value_warnings(Simulation, simulation))
     for kind, model in LISTS.items():
         for index, table in enumerate(tables.get(kind, ())):
-            for text in value_warnings(model, table) if isinstance(table, Mapping) else ():
+            for text in value_warnings(model, table) if isinstance(table, dict) else ():
                 yield f"{_label(kind, table, index)}: {text}"

@@ -57,7 +57,7 @@ def _key(header: str, model: type[Table]) -> _Key | None:
 
 
 def _keys(headers: list[str], model: type[Table], place: str) -> dict[int, _Key]:
-    """The key of each column. Columns of remarks have none, nor those whose header begins with #."""
+    """The key of each column. Remarks, and headers that begin with #, have none."""
     keys: dict[int, _Key] = {}
     problems = []
     for k, header in enumerate(headers):

@@ -1,0 +1,1 @@
+"""What the import of a pandapower network builds on."""
