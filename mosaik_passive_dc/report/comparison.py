@@ -9,15 +9,22 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from mosaik_passive_dc.report.drawing import legend, plain, save_figure, shorten
-from mosaik_passive_dc.report.terminal import columns_text, figure
+from mosaik_passive_dc.report.listing import listing
+from mosaik_passive_dc.report.pictures.drawing import WIDTH, legend, plain, save_figure
+from mosaik_passive_dc.report.pictures.panels import label_time
+from mosaik_passive_dc.report.words import Calendar, figure, shorten
 from mosaik_passive_dc.results.cases import Case, metric_rows
 from mosaik_passive_dc.results.folder import Folder
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
-from mosaik_passive_dc.results.spreadsheet import write_cells
+from mosaik_passive_dc.results.spreadsheet import write_table
 
 TABLE, PLOT, INDEX = "sweep.csv", "sweep.png", "sweep.json"
+_VECTORS = ("sweep.svg", "sweep.pdf")
 _MAX_LABELLED = 20
+_PRINTED = (
+    *("time[s]", "event", "dip[V]", "overshoot[V]", "moved_current[A]", "settling_time[s]"),
+    *("predicted_cost", "certified", "stability", "error"),
+)
 
 
 def case_label(case: Case) -> str:
@@ -27,35 +34,42 @@ def case_label(case: Case) -> str:
 
 def sweep_text(cases: Sequence[Case]) -> str:
     """The table for the terminal."""
-    rows = metric_rows(cases)
+    rows, header = metric_rows(cases), [*cases[0].values, *_PRINTED]
     for row in rows:
-        row.update(
-            error=row["error"] and "FAILED", event=row["event"] and shorten(row["event"], 40)
-        )
-    cells = [
-        [figure(v) if v is None or isinstance(v, float) else str(v) for v in row.values()]
-        for row in rows
-    ]
-    return columns_text([list(rows[0]), *cells], limit=100)
+        row.update(error=row["error"] and "FAILED")
+        if row["event"] and row["settling_time[s]"] is None:
+            row["settling_time[s]"] = "not settled"
+
+    def text(value: object) -> str:
+        return figure(value) if isinstance(value, float | None) else shorten(str(value), 40)
+
+    table = listing("", header, rows, lambda row: [text(row[key]) for key in header], 100).text()
+    bands = sorted({row["settling_band[V]"] for row in rows} - {None})
+    band = " or ".join(map(figure, bands))
+    return table + f"\nSettled means within {band} V of the new value." * bool(bands)
 
 
-def sweep_folder(path: str | os.PathLike[str]) -> Folder:
-    """The output folder of a sweep."""
-    return Folder(path, INDEX, (TABLE, PLOT), (TABLE, PLOT))
+def sweep_folder(path: str | os.PathLike[str], kinds: Sequence[str] = ()) -> Folder:
+    """The output folder of a sweep, whose figure is also wanted as these kinds of file."""
+    return Folder(path, INDEX, (TABLE, PLOT, *_VECTORS), (TABLE, *_pictures(kinds)))
 
 
-def write_sweep(folder: Folder, cases: Sequence[Case]) -> None:
+def _pictures(kinds: Sequence[str]) -> list[str]:
+    return [PLOT, *(f"sweep.{kind}" for kind in kinds)]
+
+
+def write_sweep(
+    folder: Folder, cases: Sequence[Case], warnings: Sequence[str], kinds: Sequence[str] = ()
+) -> None:
     """Write the files and commit them."""
-    rows = metric_rows(cases)
-    with (folder.staging / TABLE).open("w", encoding="utf-8", newline="") as file:
-        for cells in (rows[0], *(row.values() for row in rows)):
-            write_cells(file, cells)
+    write_table(folder.staging / TABLE, metric_rows(cases))
     listed = [{"values": c.values, "error": c.error, "summary": c.summary} for c in cases]
     try:
         if drawn := overlay(cases):
-            save_figure(drawn, folder.staging / PLOT)
+            for name in _pictures(kinds):
+                save_figure(drawn, folder.staging / name)
     finally:
-        folder.commit({"product": PRODUCT, "format": FORMAT, "cases": listed})
+        folder.commit({"product": PRODUCT, "format": FORMAT, "warnings": warnings, "cases": listed})
 
 
 def overlay(cases: Sequence[Case]) -> Figure | None:
@@ -65,17 +79,18 @@ def overlay(cases: Sequence[Case]) -> Figure | None:
         return None
     named = all(v.envelope is None and v.names == drawn[0][1].names for _, v in drawn)
     titles = drawn[0][1].names if named else ["lowest bus", "highest bus"]
-    picture = Figure(figsize=(9.5, 1.2 + 1.7 * len(titles)), layout="constrained")
+    picture = Figure(figsize=(WIDTH, 1.2 + 1.7 * len(titles)), layout="constrained")
     axes = picture.subplots(len(titles), sharex=True, squeeze=False)[:, 0]
+    unit = label_time(axes[-1], Calendar(max(voltages.times[-1] for _, voltages in drawn)))
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(drawn)))
     handles = []
     for k, (_, voltages) in enumerate(drawn):
-        values = voltages.values if voltages.envelope is None else voltages.envelope
+        values = voltages.lines
         series = values.T if named else [values.min(axis=1), values.max(axis=1)]
         colour = f"C{k}" if len(drawn) <= 10 else colours[k]
         for ax, curve in zip(axes, series, strict=True):
             (line,) = ax.plot(
-                voltages.times, curve, color=colour, linewidth=1.1, zorder=3 - k / len(drawn)
+                voltages.times / unit, curve, color=colour, linewidth=1.1, zorder=3 - k / len(drawn)
             )
         handles.append(line)
     for ax, title in zip(axes, titles, strict=True):
@@ -83,18 +98,7 @@ def overlay(cases: Sequence[Case]) -> Figure | None:
         ax.margins(x=0)
         ax.grid(alpha=0.25)
         ax.ticklabel_format(useOffset=False)
-    axes[-1].set_xlabel("time [s]")
-    labels = [
-        shorten(", ".join(map(str, case.values.values())), 40)
-        + (
-            " (incomplete)"
-            if case.error
-            else ""
-            if case.summary["certified"]
-            else " (not certified)"
-        )
-        for case, _ in drawn
-    ]
+    labels = [shorten(", ".join(map(str, c.values.values())), 40) + _caveat(c) for c, _ in drawn]
     every = -(-len(drawn) // _MAX_LABELLED)
     legend(
         picture,
@@ -104,3 +108,12 @@ def overlay(cases: Sequence[Case]) -> Figure | None:
         title="\n".join(cases[0].values),
     )
     return picture
+
+
+def _caveat(case: Case) -> str:
+    if case.error:
+        return " (incomplete)"
+    stability = case.summary.get("stability")
+    if case.summary["certified"] or stability == "window":
+        return ""
+    return " (unstable)" if stability == "unstable" else " (not certified)"

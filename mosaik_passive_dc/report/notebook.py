@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable
 
+from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.report.words import count, duration
 from mosaik_passive_dc.results.outcome import Outcome
 
-
-def table_html(rows: Iterable[tuple[str, str]]) -> str:
-    """A small table of headings and texts, which stay text."""
-    # Jupyter would typeset what stands between two dollar signs.
-    cells = "".join(
-        f'<tr><th>{html.escape(heading)}</th><td style="text-align:left">{html.escape(text)}</td>'
-        "</tr>"
-        for heading, text in rows
-    )
-    return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'
+_MAX_WARNINGS = 5
 
 
 def results_html(outcome: Outcome) -> str:
-    """The verdict and the size of a run."""
-    verdict = outcome.summary.get("verdict", "certified" if outcome.certified else "not certified")
-    return table_html([("run", repr(outcome).strip("<>")), ("verdict", verdict)])
+    """A small table: the verdict, the voltage range, the worst event and the first warnings."""
+    findings = Findings(outcome, most=0)
+    summary, warnings = findings.summary, outcome.warnings
+    size = f"{count(len(findings.traces.table), 'row')} of {count(len(outcome), 'column')}"
+    rows = [
+        ("run", f"{duration(findings.end)} in {size}"),
+        *([] if outcome.complete else [("INCOMPLETE", str(summary["error"]))]),
+        ("verdict", summary["verdict"]),
+        *findings.headlines(),
+        *(("warning", text) for text in warnings[:_MAX_WARNINGS]),
+    ]
+    if len(warnings) > _MAX_WARNINGS:
+        rows.append(("", f"{len(warnings) - _MAX_WARNINGS} more are in .warnings"))
+    cells = "".join(
+        f'<tr><th>{label}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        for label, text in rows
+    )
+    # Without these classes, Jupyter would typeset what stands between two dollar signs.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'

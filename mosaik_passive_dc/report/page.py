@@ -1,69 +1,146 @@
-"""Builds report.html: one file that works offline."""
+"""Builds the pages: each is one file that works offline."""
 
 from __future__ import annotations
 
+import base64
+import datetime
+import hashlib
 import importlib.resources
+from collections.abc import Sequence
 
 import jinja2
+import matplotlib as mpl
+import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.formats.toml_text import toml_text
-from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.report import terminal
-from mosaik_passive_dc.report.diagram import diagram
-from mosaik_passive_dc.report.drawing import svg_of
-from mosaik_passive_dc.report.plots import close_up, overview
-from mosaik_passive_dc.results.metrics import SETTLING_BAND
-from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.traces import Traces
+from mosaik_passive_dc.report import designs, words
+from mosaik_passive_dc.report.designs import Plain
+from mosaik_passive_dc.report.findings import Findings, standing
+from mosaik_passive_dc.report.pictures import stability
+from mosaik_passive_dc.report.pictures.charts import DEAD, Chart
+from mosaik_passive_dc.report.pictures.course import MAX_ONSETS, Course
+from mosaik_passive_dc.report.pictures.diagram import MAX_BUSES, diagram
+from mosaik_passive_dc.report.pictures.drawing import svg_of
 
-_MAX_CLOSE_UPS = 20
-_MAX_ROWS = 200
+MAX_ROWS = 200
+_MAX_DESIGNS = 50
+_MAX_SCENARIO = 500_000
+_WEB = importlib.resources.files("mosaik_passive_dc.report") / "web"
 
 
-def report_page(results: Outcome) -> str:
-    """The page's text."""
-    summary, traces = results.summary, Traces(results)
-    scenario = Scenario.model_validate(summary["scenario"])
-    events = summary["events"]
-    ends = [event["time"] for event in events[1:]] + [traces.table.row(len(traces.table) - 1)[0]]
-    worst = sorted(
-        range(len(events)), key=lambda k: -max(events[k]["dip"] or 0, events[k]["overshoot"] or 0)
+def report_page(findings: Findings, course: Course) -> str:
+    """The text of report.html."""
+    summary, tables = findings.summary, findings.summary["scenario"]
+    charts = {key: course.chart(key) for key in course.keys}
+    sharing, start = course.sharing(), findings.calendar.start
+    text = toml_text(tables) if summary["repeatable"] else ""
+    return _evidence(
+        "report.html.j2",
+        summary,
+        [*charts.values(), *sharing],
+        timing={
+            "end": findings.end,
+            "start": start and start.replace(tzinfo=datetime.UTC).timestamp(),
+            "events": [event["time"] for event in findings.events],
+        },
+        findings=findings,
+        course=course,
+        traces=charts,
+        sharing=sharing,
+        thinned=any(len(c.curves.times) < len(findings.traces.table) for c in charts.values()),
+        onsets=MAX_ONSETS,
+        tables=tables,
+        scenario_text=text if len(text) <= _MAX_SCENARIO else "",
+        grid=embed(diagram(tables)),
     )
-    alike: dict[str, list[str]] = {}
-    for name, design in summary["dgus"].items():
-        alike.setdefault(repr(design), []).append(name)
-    # DGUs without a certificate come first, so that a cut cannot hide them.
-    groups = sorted(alike.values(), key=lambda names: summary["dgus"][names[0]]["certified"])
 
+
+def design_page(report: Plain, tables: Plain) -> str:
+    """The page of `design --out`."""
+    heading, tone = standing(report.get("stability", "unknown"), report["certified"])
+    grid = embed(diagram(tables))
+    return _evidence("design.html.j2", report, [], {}, heading=heading, tone=tone, grid=grid)
+
+
+def _evidence(
+    template: str, report: Plain, charts: Sequence[Chart], timing: Plain, **contents: object
+) -> str:
+    """A page with charts, which ends in the evidence for stability and the designs."""
+    bode, windows = stability.bode(report["dgus"]), report.get("windows")
+    charts = [*charts, *bode]
+    # The licence asks to stay with every copy.
+    library = f"/*\n{_read('uPlot.LICENSE')}*/\n{_read('uPlot.iife.min.js')}"
+    return render(
+        template,
+        scripts=[library, _read("charts.js")] if charts else [],
+        data={
+            "charts": [_packed(chart) for chart in charts],
+            "colours": list(mpl.colors.TABLEAU_COLORS.values()),
+            "units": words.TIME_UNITS,
+            "leastDated": words.LEAST_DATED,
+            **timing,
+        },
+        position=lambda chart: [each is chart for each in charts].index(True),
+        report=report,
+        windows=windows,
+        bode=bode,
+        window_bars=embed(stability.windows_figure(windows)),
+        modes=embed(stability.modes_figure(windows)),
+        groups=designs.alike(report["dgus"]),
+        **contents,
+    )
+
+
+def render(template: str, scripts: Sequence[str] = (), **contents: object) -> str:
+    """Fill a template. The page may run these scripts and no other, and may load nothing."""
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(_read),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters.update(
-        figure=terminal.figure,
-        gains=terminal.gains_text,
-        poles=terminal.poles_text,
-        certificate=terminal.certificate_text,
-        margins=terminal.margins_text,
-    )
-    template = importlib.resources.files(__package__).joinpath("report.html.j2").read_text("utf-8")
-    return environment.from_string(template).render(
-        summary=summary,
-        scenario=scenario,
-        scenario_text=toml_text(summary["scenario"]),
-        diagram=_embed(diagram(scenario)),
-        overview=_embed(overview(results, ["V[V]", "I[A]", "I_out[A]", "P_out[W]", "P[W]"])),
-        close_ups=[
-            (k + 1, events[k], _embed(close_up(traces, events[k], ends[k])))
-            for k in sorted(worst[:_MAX_CLOSE_UPS])
-        ],
-        groups=groups,
-        band=SETTLING_BAND,
-        most=_MAX_ROWS,
+    digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
+    return environment.get_template(template).render(
+        scripts=[Markup(script) for script in scripts],
+        allowed=" ".join(f"'sha256-{digest}'" for digest in digests) or "'none'",
+        style=Markup(_read("page.css")),
+        words=words,
+        designs=designs,
+        most={"rows": MAX_ROWS, "designs": _MAX_DESIGNS, "buses": MAX_BUSES},
+        **contents,
     )
 
 
-def _embed(figure: Figure | None) -> Markup | None:
-    # matplotlib escapes all text in SVG.
+def embed(figure: Figure | None) -> Markup | None:
+    """A figure as part of a page. matplotlib escapes all text in SVG."""
     return None if figure is None else Markup(svg_of(figure))
+
+
+def _read(name: str) -> str:
+    return (_WEB / name).read_text(encoding="utf-8")
+
+
+def _packed(chart: Chart) -> dict[str, object]:
+    """A chart for charts.js. Times keep every digit, as rows can be a nanosecond apart."""
+
+    def text(values: Floats, kind: str) -> str:
+        with np.errstate(over="ignore"):  # A run that diverged leaves a gap there.
+            return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+    drawn = chart.curves
+    return {
+        "label": words.shorten(chart.label),
+        "names": drawn.names,
+        "total": drawn.total,
+        "x": text(drawn.times, "<f8"),
+        "lines": [text(line, "<f4") for line in drawn.lines.T],
+        "usual": chart.usual_range(),
+        "dead": max(DEAD * drawn.lines.max(), 0.0) if chart.voltages else 0.0,
+        "levels": chart.levels,
+        "shaded": chart.shaded,
+        "held": chart.held,
+    }

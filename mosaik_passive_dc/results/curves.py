@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.results.table import Table
 from mosaik_passive_dc.results.traces import Columns
 
 MAX_CURVES = 10
-_BUCKETS = 700
+#: The rows after an event that hold its fast transient.
+_ONSET = 600
 
 
 class Curves(NamedTuple):
@@ -25,57 +25,82 @@ class Curves(NamedTuple):
     envelope: Floats | None
     total: int
 
+    @property
+    def lines(self) -> Floats:
+        """A column for each named curve, then the two of the envelope."""
+        return self.values if self.envelope is None else np.hstack([self.values, self.envelope])
 
-def curves(table: Table, columns: Columns, start: int, stop: int, most: int = MAX_CURVES) -> Curves:
-    """The rows from `start` up to `stop`. Of too many columns, the worst cases are named."""
+
+def curves(
+    table: Table,
+    columns: Columns,
+    start: int,
+    stop: int,
+    *,
+    most: int = MAX_CURVES,
+    rows: int = 4000,
+    onsets: Sequence[int] = (),
+    wanted: Collection[str | None] = (),
+) -> Curves:
+    """About `rows` of the recorded rows from `start` up to `stop`, with every peak among them.
+
+    Most detail is kept after the rows `onsets`. Of more than `most` columns, the worst cases and
+    those that are `wanted` are named.
+    """
     many = len(columns.names) > most
-    shown = _worst(table, columns, start, stop) if many else list(range(len(columns.names)))
+    shown = list(range(len(columns.names)))
+    if many:
+        asked = [k for k, name in enumerate(columns.names) if name in wanted]
+        shown = list(dict.fromkeys([*_worst(table, columns, start, stop), *asked]))[:most]
+    begin, span = table.row(start)[0], table.row(stop - 1)[0] - table.row(start)[0]
+    buckets, first, parts = 2 ** int(np.log2(rows) + 1), start, []
+    for times, values in table.pieces(start, stop, columns.positions):
+        bounds = [np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)] if many else []
+        # Time, rows and onsets each get an equal share of the buckets, so that a microsecond
+        # keeps its shape within a year.
+        at = first + np.arange(len(times))
+        place = (times - begin) / (span or 1.0) + (at - start) / (stop - start)
+        pinned = np.zeros(len(times), dtype=bool)
+        for onset in onsets:
+            place += np.clip((at - onset) / _ONSET, 0, 1) / len(onsets)
+            pinned |= (onset <= at) & (at < onset + min(rows / 3 / len(onsets), _ONSET))
+        part = np.column_stack([place / 3, pinned, times, values[:, shown], *bounds])
+        parts.append(part if stop - start <= rows else _thin(part, buckets))
+        first += len(times)
+    kept = np.concatenate(parts)
+    while len(kept) > rows and buckets > 1:
+        kept, buckets = _thin(kept, buckets), buckets // 2
+    names, envelope = [columns.names[k] for k in shown], kept[:, -2:] if many else None
+    return Curves(kept[:, 2], names, kept[:, 3 : 3 + len(shown)], envelope, len(columns.names))
 
-    def pieces() -> Iterator[tuple[Floats, Floats]]:
-        for times, values in table.pieces(start, stop, columns.positions):
-            bounds = [values.min(axis=1), values.max(axis=1)] if many else []
-            yield times, np.column_stack([values[:, shown], *bounds])
 
-    if stop - start > 4 * _BUCKETS:
-        times, values = _thin(pieces(), table.row(start)[0], table.row(stop - 1)[0])
-    else:
-        times, values = _smooth(*map(np.concatenate, zip(*pieces(), strict=True)))
-    names, envelope = [columns.names[k] for k in shown], values[:, -2:] if many else None
-    return Curves(times, names, values[:, : len(shown)], envelope, len(columns.names))
+def extremes(table: Table, columns: Columns, start: int, stop: int) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each column. NaN stands for no value."""
+    low = high = table.row(start)[columns.positions]
+    for _, values in table.pieces(start, stop, columns.positions):
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+    return low, high
 
 
 def _worst(table: Table, columns: Columns, start: int, stop: int) -> list[int]:
     """The columns that go lowest, go highest and swing most."""
-    low = high = table.row(start)[columns.positions]
-    for _, values in table.pieces(start, stop, columns.positions):
-        low, high = np.minimum(low, values.min(axis=0)), np.maximum(high, values.max(axis=0))
-    return list(dict.fromkeys(map(int, [low.argmin(), high.argmax(), *np.argsort(low - high)[:2]])))
+    low, high = extremes(table, columns, start, stop)
+    ranked = np.argsort(low)[0], np.argsort(-high)[0], *np.argsort(low - high)[:2]
+    return [int(k) for k in ranked]
 
 
-def _smooth(times: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Add points between sparse rows. This interpolant never overshoots the recorded values."""
-    if len(times) < 3:
-        return times, values
-    fine = np.union1d(times, np.linspace(times[0], times[-1], _BUCKETS))
-    return fine, PchipInterpolator(times, values)(fine)
+def _thin(rows: Floats, buckets: int) -> Floats:
+    """Of each bucket keep the first and last row, and those where a curve is least or greatest.
 
-
-def _thin(
-    pieces: Iterator[tuple[Floats, Floats]], begin: float, end: float
-) -> tuple[Floats, Floats]:
-    """Keep the least and the greatest value of each short span, so that no peak is lost."""
-    spans: dict[int, tuple[Floats, Floats]] = {}
-    for times, values in pieces:
-        buckets = ((times - begin) / (end - begin) * _BUCKETS).astype(int)
-        for bucket, first, count in zip(
-            *np.unique(buckets, return_index=True, return_counts=True), strict=True
-        ):
-            at, part = times[first : first + count], values[first : first + count]
-            if bucket in spans:
-                at, part = np.append(spans[bucket][0], at), np.vstack([spans[bucket][1], part])
-            low, high = part.min(axis=0), part.max(axis=0)
-            rising = part.argmin(axis=0) <= part.argmax(axis=0)
-            extremes = [np.where(rising, low, high), np.where(rising, high, low)]
-            spans[bucket] = at[[0, 0, -1, -1]], np.array([part[0], *extremes, part[-1]])
-    kept_times, kept_values = zip(*spans.values(), strict=True)
-    return np.concatenate(kept_times), np.concatenate(kept_values)
+    A row holds its place from 0 to 1, whether it must stay, its time and the curves' values.
+    """
+    bucket = (rows[:, 0] * buckets).astype(int)
+    starts = np.flatnonzero(np.diff(bucket, prepend=-1))
+    counts, values = np.diff(starts, append=len(rows)), rows[:, 3:]
+    keep = [starts, starts + counts - 1, np.flatnonzero(rows[:, 1])]
+    for extreme in (np.fmin, np.fmax):
+        reached = values == np.repeat(extreme.reduceat(values, starts), counts, axis=0)
+        places = np.where(reached, np.arange(len(rows))[:, None], len(rows) - 1)
+        keep.append(np.minimum.reduceat(places, starts).ravel())
+    thinned: Floats = rows[np.unique(np.concatenate(keep))]
+    return thinned

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import IO
 
 _ACTIVE = ("=", "+", "-", "@", "'")
@@ -19,6 +20,13 @@ def write_cells(file: IO[str], cells: Iterable[object]) -> None:
     csv.writer(
         file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
     ).writerow(row)
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """Write rows that have the same keys, with those as the header."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for cells in (rows[0], *(row.values() for row in rows)):
+            write_cells(file, cells)
 
 
 def original_text(cell: str) -> str:

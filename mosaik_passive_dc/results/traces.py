@@ -7,6 +7,9 @@ from typing import NamedTuple
 from mosaik_passive_dc.model.columns import split_column
 from mosaik_passive_dc.results.outcome import Outcome
 
+#: Stands for the attribute V[V] of DGUs, which repeats that of their buses.
+DGU_VOLTAGE = "DGU.V[V]"
+
 
 class Columns(NamedTuple):
     """Some columns: what to call them, and their positions in a row."""
@@ -20,20 +23,24 @@ class Traces:
 
     def __init__(self, results: Outcome) -> None:
         self.table = results._table
-        self._groups: dict[str, Columns] = {}
-        dgus = results.summary["dgus"]
-        for position, column in enumerate(results):
+        #: The grid's own columns, and those that came from other simulators.
+        self.own: dict[str, Columns] = {}
+        self.extra: dict[str, Columns] = {}
+        dgus, extra = results.summary["dgus"], set(results.summary.get("extra", ()))
+        for position, column in enumerate(list(results)[1:], 1):
             name, attribute = split_column(column)
-            key = "DGU voltage" if attribute == "V[V]" and name in dgus else attribute
-            group = self._groups.setdefault(key, Columns([], []))
+            if attribute == "V[V]" and name in dgus and column not in extra:
+                attribute = DGU_VOLTAGE
+            groups = self.extra if column in extra else self.own
+            group = groups.setdefault(attribute, Columns([], []))
             group.names.append(name)
             group.positions.append(position)
 
     def of(self, attribute: str) -> Columns:
         """The recorded columns of one attribute."""
-        return self._groups.get(attribute, Columns([], []))
+        return self.own.get(attribute, Columns([], []))
 
     @property
     def voltages(self) -> Columns:
         """The bus voltages, or else the DGUs'."""
-        return self._groups.get("V[V]") or self.of("DGU voltage")
+        return self.own.get("V[V]") or self.of(DGU_VOLTAGE)

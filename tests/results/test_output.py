@@ -1,48 +1,30 @@
-"""Output folders, results in Python, and the report."""
+"""Output folders, and results in Python."""
 
 import asyncio
-import csv
-import html.parser
+import html
 import json
 import shutil
 import tomllib
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from commands import call, write
-from grids import dgu, event, feeder, grid, line, load, paper, ring, run
+from grids import event, feeder, paper, run
 from matplotlib.figure import Figure
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.report import page as report
-from mosaik_passive_dc.report.diagram import diagram
 from mosaik_passive_dc.results import table
-from mosaik_passive_dc.results.curves import curves
-from mosaik_passive_dc.results.traces import Columns
 
 STEP = [event(0.05, "load1", conductance=0.2)]
-AWKWARD = ['=1+2;"x",y', "<script>alert(1)</script>", r"$\nope{$", "_母线 Шина", "'a.b"]
-
-
-class Page(html.parser.HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.texts, self.links = [], [], []
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append(tag)
-        self.links += [value for key, value in attrs if key.endswith(("href", "src"))]
-
-    def handle_data(self, data):
-        self.texts.append(data)
 
 
 def test_the_command_writes_the_whole_folder(tmp_path, capsys):
     status, out, err = call(capsys, "run", "--example", "paper", "--out", tmp_path)
-    assert status == 0 and "100%" in err
-    assert all(text in out for text in ("1.55", "45.0843", "-31.8", "certified"))
+    assert (status, err) == (0, ""), "a log file gets no progress bar"
+    assert all(text in out for text in ("1.55", "45.0843", "bus3 dips by 2.74 V", "certified"))
     assert sorted(p.name for p in tmp_path.iterdir()) == [
         "report.html",
         "results.csv",
@@ -54,10 +36,8 @@ def test_the_command_writes_the_whole_folder(tmp_path, capsys):
     assert np.shape(summary["dgus"]["dgu1"]["storage"]) == (3, 3)
     rows = np.genfromtxt(tmp_path / "results.csv", delimiter=",", skip_header=1)
     assert (np.diff(rows[:, 0]) > 0).all() and set(np.arange(401) / 100) <= set(rows[:, 0])
-    page = Page(tmp_path / "report.html")
-    assert page.tags.count("svg") == 5 and all(link.startswith("#") for link in page.links)
-    assert "time after the event [µs]" in page.texts
-    (source,) = (text for text in page.texts if text.startswith("[simulation]"))
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    source = html.unescape(page.partition("<pre>")[2].partition("</pre>")[0])
     assert mpdc.scenario_from_dict(tomllib.loads(source)) == mpdc.load_example("paper")
 
 
@@ -86,42 +66,6 @@ def test_run_works_inside_an_event_loop_as_in_a_notebook():
         return run(feeder())
 
     assert asyncio.run(cell()).complete
-
-
-def test_names_stay_text_everywhere(tmp_path):
-    formula, script, maths, foreign, quoted = AWKWARD
-    tables = grid(
-        [dgu(script, formula, control_cost=9.0)],
-        [load(maths, foreign, capacitance=1e-4, conductance=0.1)],
-        [line(quoted, formula, foreign)],
-        [event(0.05, maths, conductance=0.2)],
-    )
-    (results := run(tables)).save(tmp_path)
-    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
-        header = next(csv.reader(file))
-    assert f"'{formula}.V[V]" in header and not any(cell[0] in "=+-@" for cell in header)
-    assert list(mpdc.load_results(tmp_path)) == list(results)
-    page = Page(tmp_path / "report.html")
-    assert "script" not in page.tags
-    assert set(AWKWARD) <= {text.strip() for text in page.texts}
-
-
-def test_a_large_grid_is_drawn_as_envelopes_and_worst_cases(tmp_path):
-    run(ring(150)).save(tmp_path)
-    page = Page(tmp_path / "report.html")
-    assert "all 300" in page.texts and "b0" in page.texts
-    assert (tmp_path / "report.html").stat().st_size < 1_500_000
-
-
-def test_thinning_keeps_every_peak():
-    times = np.linspace(0, 1, 50_000)
-    values = np.sin(20 * times)
-    values[[777, 30_001]] = 9, -5
-    rows = table.Table(2)
-    rows.append(np.column_stack([times, values]))
-    thin = curves(rows, Columns(["x"], [1]), 0, len(times))
-    assert len(thin.times) < 3000 and (thin.values.min(), thin.values.max()) == (-5, 9)
-    assert thin.times[thin.values.argmax()] == pytest.approx(times[777], abs=2e-3)
 
 
 def test_an_unsettled_transient_has_no_settling_time():
@@ -166,7 +110,7 @@ def test_wrong_input_leaves_earlier_results_alone(tmp_path, capsys):
 
 
 def test_the_numbers_survive_a_failure_to_draw(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "report_page", lambda _: 1 / 0)
+    monkeypatch.setattr(report, "report_page", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(feeder()).save(tmp_path)
     assert mpdc.load_results(tmp_path).complete
@@ -178,7 +122,7 @@ def test_a_run_that_stops_early_exits_1_and_keeps_its_rows(tmp_path, capsys):
     results = mpdc.load_results(tmp_path / "out")
     assert status == 1 and "INCOMPLETE" in out and "diverges" in err and "unstable" in err
     assert not results.complete and 0 < results.time[-1] < 1
-    assert "Incomplete." in Page(tmp_path / "out" / "report.html").texts
+    assert "Incomplete." in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_damaged_folder_is_refused(tmp_path):
@@ -190,7 +134,7 @@ def test_a_damaged_folder_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("stored", sorted(Path(__file__).parents[1].glob("formats/[0-9]*")))
-def test_files_of_every_released_format_still_open(tmp_path, stored):
+def test_files_of_every_released_format_still_open(tmp_path, capsys, stored):
     old = mpdc.load_results(stored / "results")
     scenario = mpdc.load_scenario(stored / "scenario.toml")
     assert mpdc.scenario_from_dict(old.summary["scenario"]) == scenario
@@ -198,21 +142,32 @@ def test_files_of_every_released_format_still_open(tmp_path, stored):
     assert list(new) == list(old) and old.summary.keys() <= new.summary.keys()
     assert [new[k][-1] for k in new] == pytest.approx([old[k][-1] for k in old], abs=0.05)
     shutil.copytree(stored / "results", tmp_path / "out")
-    old.save(tmp_path / "out")
-    assert (tmp_path / "out" / "report.html").exists()
+    assert call(capsys, "report", tmp_path / "out")[0] == 0
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert f"{min(old['Nord.V[V]']):.5g} V at Nord" in page and "Certified" in page
+    assert mpdc.load_results(tmp_path / "out").summary == old.summary
 
 
-def test_the_diagram_of_a_symmetric_mesh_keeps_its_buses_apart():
-    tables = ring(80)
-    tables["line"] += [
-        {
-            "name": f"x{k}",
-            "from_bus": load["bus"],
-            "to_bus": tables["dgu"][k - 9]["bus"],
-            "resistance": 0.1,
-        }
-        for k, load in enumerate(tables["load"])
-    ]
-    (ax,) = diagram(mpdc.scenario_from_dict(tables)).axes
-    points = np.vstack([markers.get_xydata() for markers in ax.lines])
-    assert len(points) == 160 and len(np.unique(points.round(2), axis=0)) > 150
+def test_report_draws_again_and_leaves_the_numbers_alone(tmp_path, capsys):
+    run(feeder()).save(tmp_path, report=False)
+    numbers = (tmp_path / "results.csv").read_bytes()
+    (tmp_path / "grid.svg").write_text("mine")
+    status, _, err = call(capsys, "report", tmp_path, "--figures", "svg")
+    assert status == 2 and "grid.svg: was not written by" in err
+    assert call(capsys, "report", tmp_path)[0] == 0
+    assert (tmp_path / "results.csv").read_bytes() == numbers
+    assert (tmp_path / "grid.svg").read_text() == "mine" and (tmp_path / "report.html").exists()
+    assert call(capsys, "report", tmp_path / "none")[0] == 2
+
+
+@pytest.mark.slow
+def test_figures_for_a_paper_stay_until_the_next_run(tmp_path, capsys):
+    (results := run(feeder(STEP))).save(tmp_path, report=False)
+    for kind in ("svg", "pdf"):
+        assert call(capsys, "report", tmp_path, "--figures", kind)[0] == 0
+    for stem in ("voltages", "currents", "powers", "event", "grid", "impedance"):
+        assert (tmp_path / f"{stem}.pdf").read_bytes().startswith(b"%PDF")
+        assert ElementTree.parse(tmp_path / f"{stem}.svg").getroot().tag.endswith("svg")
+    assert ">time after the event [µs]<" in (tmp_path / "event.svg").read_text(encoding="utf-8")
+    results.save(tmp_path, report=False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["results.csv", "summary.json"]

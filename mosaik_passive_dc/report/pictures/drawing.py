@@ -16,6 +16,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+#: Inches.
+WIDTH = 9.5
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+
 
 @functools.cache
 def _font_for(character: str) -> str | None:
@@ -39,11 +43,6 @@ def plain(text: Text) -> Text:
     return text
 
 
-def shorten(name: str, most: int = 32) -> str:
-    """Cut a long name in the middle, so that it does not crowd out the plot."""
-    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
-
-
 def legend(
     ax: Axes | Figure, handles: Sequence[Artist], labels: Sequence[str], **placing: Any
 ) -> None:
@@ -56,15 +55,13 @@ def legend(
 
 
 def save_figure(figure: Figure, target: Path | io.StringIO) -> None:
-    """Write a PNG file, or SVG whose text stays text for the browser to draw."""
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "fixed"}
+    """Write PNG, SVG or PDF, as a file's name says. In the last two, text stays text."""
+    kind = target.suffix[1:] if isinstance(target, Path) else "svg"
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "fixed", "pdf.fonttype": 42}
+    unsaid = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
     with mpl.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        if isinstance(target, Path):
-            figure.savefig(target, format="png", dpi=130)
-        else:
-            metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-            figure.savefig(target, format="svg", metadata=metadata)
+        figure.savefig(target, format=kind, dpi=130, metadata=dict.fromkeys(unsaid.get(kind, ())))
 
 
 def svg_of(figure: Figure) -> str:

@@ -1,0 +1,131 @@
+"""The evidence for stability: output impedances, windows and the slowest modes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.report.designs import Plain, alike, window_text
+from mosaik_passive_dc.report.pictures.charts import Chart
+from mosaik_passive_dc.report.pictures.drawing import WIDTH, plain
+from mosaik_passive_dc.report.pictures.panels import draw, name_curves
+from mosaik_passive_dc.report.words import figure as number
+from mosaik_passive_dc.report.words import listed, quantity, shorten
+from mosaik_passive_dc.results.curves import MAX_CURVES, Curves
+
+#: Beyond this many different designs, a Bode plot leaves the best damped ones out.
+MAX_IMPEDANCES = 200
+_KINDS = {"dgu": "C0", "loads": "C1", "line": "0.5"}
+
+
+def bode(designs: Mapping[str, Plain]) -> list[Chart]:
+    """Each design's output impedance: its size and its phase, over log₁₀ of the frequency."""
+    groups = [group for group in alike(designs) if group.design.get("impedance")]
+    groups.sort(key=lambda g: (bool(g.design.get("passive")), g.design.get("damping") or 0.0))
+    ports = [Impedance.from_dict(group.design["impedance"]) for group in groups[:MAX_IMPEDANCES]]
+    if not ports:
+        return []
+    poles = np.concatenate([port.poles for port in ports])
+    sizes = np.abs(poles[np.isfinite(poles)])
+    sizes = np.log10(sizes[sizes > 1e-9 * sizes.max(initial=0.0)])
+    low, high = (sizes.min(), sizes.max()) if len(sizes) else (2.0, 3.0)
+    # The poles' own frequencies are among the points, so that no narrow peak is missed.
+    x = np.union1d(np.linspace(math.floor(low - 1), math.ceil(high + 1), 400), sizes)
+    responses = np.column_stack([port.response(10**x) for port in ports])
+    names = [listed(group.names, 3) for group in groups[: min(len(ports), MAX_CURVES)]]
+
+    def chart(label: str, values: Floats, *levels: float) -> Chart:
+        many = len(ports) > len(names)
+        bounds = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+        drawn = Curves(x, names, values[:, : len(names)], bounds if many else None, len(ports))
+        return Chart(label, drawn, [(level, "passive within ±90°") for level in levels])
+
+    size = 20 * np.log10(np.maximum(np.abs(responses), 1e-12))
+    phase = np.angle(responses, deg=True)
+    return [chart("|Z| [dB of 1 Ω]", size), chart("phase of Z [°]", phase, -90.0, 90.0)]
+
+
+def bode_figure(charts: Sequence[Chart]) -> Figure | None:
+    """What `bode` gave, as a figure."""
+    if not charts:
+        return None
+    figure = Figure(figsize=(WIDTH, 5.5), layout="constrained")
+    axes = figure.subplots(len(charts), sharex=True)
+    for ax, chart in zip(axes, charts, strict=True):
+        name_curves(ax, draw(ax, chart))
+    axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes[-1].xaxis.set_major_formatter(FuncFormatter(lambda x, _: number(10.0**x)))
+    axes[-1].set_xlabel("frequency [rad/s]")
+    return figure
+
+
+def windows_figure(windows: Plain | None) -> Figure | None:
+    """Each element's window as a bar on one axis of τ, with their overlap shaded."""
+    if not windows or not windows["elements"]:
+        return None
+    rows, overlap = windows["elements"], windows["overlap"]
+    ends = [math.log10(end) for row in rows for end in row["window"] or () if end] or [-3.0]
+    left, right = math.floor(min(ends) - 0.5), math.ceil(max(ends) + 0.5)
+
+    def span(window: Sequence[float | None]) -> tuple[float, float]:
+        least, greatest = window
+        high = right if greatest is None else math.log10(greatest) if greatest else left
+        return math.log10(least) if least else left, high
+
+    tall = 0.95 + 0.27 * len(rows)
+    figure = Figure(figsize=(WIDTH, tall))
+    ax = figure.add_axes((0.33, 0.55 / tall, 0.5, 1 - 0.85 / tall))
+    write = functools.partial(
+        ax.text, transform=ax.get_yaxis_transform(), va="center", size="small"
+    )
+    for k, row in enumerate(rows):
+        if row["window"] is not None:
+            ax.hlines(k, *span(row["window"]), color=_KINDS[row["kind"]], linewidth=9)
+        plain(write(-0.015, k, shorten(row["label"], 46), ha="right"))
+        colour = "0.3" if row["window"] else "firebrick"
+        write(1.015, k, window_text(row["window"]), color=colour)
+    if overlap is not None:
+        ax.axvspan(*span(overlap), color="#2c7a3f", alpha=0.16, linewidth=0)
+    found = "do not overlap" if overlap is None else f"overlap: τ = {window_text(overlap)}"
+    ax.set_title(f"The windows {found}", size="medium", y=1.0)
+    decades = range(left, right + 1, math.ceil((right - left) / 7))
+    ax.set_xticks(decades, [quantity(10.0**decade, "s") for decade in decades])
+    ax.set(xlim=(left, right), ylim=(len(rows) - 0.4, -0.6), yticks=[], xlabel="time constant τ")
+    ax.grid(axis="x", alpha=0.25)
+    return figure
+
+
+def modes_figure(windows: Plain | None) -> Figure | None:
+    """The grid's slowest modes in the complex plane. Of each pair, the upper one is drawn."""
+    if not windows or not windows["modes"]:
+        return None
+    modes = np.array(windows["modes"])
+    figure = Figure(figsize=(WIDTH, 3.0))
+    ax = figure.add_axes((0.1, 0.17, 0.86, 0.73))
+    # Modes lie decades apart and on both sides of 0, so each axis is linear only near 0.
+    knee = 10.0 ** math.floor(math.log10(max(np.hypot(*modes.T).min(), 1e-6)))
+    points = np.arcsinh(modes / knee)
+    grows = modes[:, 0] > 1e-7 * (1 + np.hypot(*modes.T))
+    for chosen, colour in ((~grows, "C0"), (grows, "firebrick")):
+        ax.plot(*points[chosen].T, "x", color=colour, markersize=8, markeredgewidth=1.6)
+    marks = knee * np.array([0.0, *(sign * 10.0**k for k in range(12) for sign in (-1, 1))])
+    for axis, values in zip((ax.xaxis, ax.yaxis), points.T, strict=True):
+        low, high = min(values.min(), 0) - 0.4, max(values.max(), 0) + 0.4
+        seen = [mark for mark in marks if low <= np.arcsinh(mark / knee) <= high]
+        axis.set_ticks(np.arcsinh(np.array(seen) / knee), [number(mark) for mark in seen])
+        (ax.set_xlim if axis is ax.xaxis else ax.set_ylim)(low, high)
+    ax.axvspan(0, ax.get_xlim()[1], color="firebrick", alpha=0.08, linewidth=0)
+    real, imaginary = modes[modes[:, 0].argmax()]
+    slowest = number(real, 3) + (f" ± {number(imaginary, 3)}j" if imaginary else "")
+    title = f"The slowest modes; the {'fastest to grow' if grows.any() else 'last to decay'} is at"
+    ax.set_title(f"{title} {slowest} 1/s", size="medium", y=1.0)
+    ax.set(xlabel="real part [1/s]", ylabel="imaginary part [rad/s]")
+    ax.grid(alpha=0.25)
+    return figure

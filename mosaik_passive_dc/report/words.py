@@ -1,0 +1,101 @@
+"""Numbers, times and names as people read them."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_PREFIXES = {-4: "p", -3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G"}
+#: The units of time: from which span on each is used, its length in s, and its symbol.
+TIME_UNITS = (
+    (3 * 86400.0, 86400.0, "d"),
+    (3 * 3600.0, 3600.0, "h"),
+    (300.0, 60.0, "min"),
+    (1.0, 1.0, "s"),
+    (1e-3, 1e-3, "ms"),
+    (1e-6, 1e-6, "µs"),
+    (0.0, 1e-9, "ns"),
+)
+#: s: shorter runs are not told by the calendar.
+LEAST_DATED = 300.0
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    """A number for people, or a dash."""
+    if value is None:
+        return "-"
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return f"{rounded:.{max(digits, 7)}g}"
+
+
+def quantity(value: float | None, unit: str, digits: int = 3) -> str:
+    """A number with its unit and the prefix that fits, such as "330 µF"."""
+    if value is None:
+        return "-"
+    size = abs(float(f"{value:.{digits}g}"))
+    power = math.floor(math.log10(size) / 3) if 1e-12 <= size < 1e12 else 0
+    return f"{figure(value / 1000**power, digits)} {_PREFIXES[power]}{unit}"
+
+
+def time_unit(span: float) -> tuple[float, str]:
+    """The unit that suits a span of time: its length in s, and its symbol."""
+    return next((unit, symbol) for least, unit, symbol in TIME_UNITS if abs(span) >= least)
+
+
+def duration(seconds: float | None, digits: int = 3) -> str:
+    """A length of time in the unit that fits."""
+    if not seconds:
+        return "-" if seconds is None else "0 s"
+    unit, symbol = time_unit(seconds)
+    return f"{figure(seconds / unit, digits)} {symbol}"
+
+
+def energy(joules: float, largest: float) -> str:
+    """An energy, in watt hours if the `largest` that it is compared with is 0.1 kWh or more."""
+    if abs(joules) < 1e-9 * largest:  # Rounding noise.
+        joules = 0.0
+    return quantity(joules / 3600, "Wh", 4) if largest >= 360e3 else quantity(joules, "J", 4)
+
+
+def count(number: int, noun: str) -> str:
+    """A number of things, such as "2 buses"."""
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """The first few of some names."""
+    rest = len(names) - most
+    return ", ".join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def shorten(name: str, most: int = 32) -> str:
+    """Cut a long name in the middle, so that it does not crowd out the rest."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+class Calendar(NamedTuple):
+    """Tells the moments of one run: in seconds, by the clock or with dates, as its length needs."""
+
+    length: float
+    #: Time 0 on the wall clock, whose offset from UTC is kept for the whole run.
+    start: datetime.datetime | None = None
+
+    @classmethod
+    def of(cls, length: float, start_date: object = None) -> Calendar:
+        """The calendar of a run of this many seconds."""
+        if start_date is None or length < LEAST_DATED:
+            return cls(length)
+        return cls(length, datetime.datetime.fromisoformat(str(start_date)).replace(tzinfo=None))
+
+    def moment(self, time: float) -> str:
+        """A time of the run, to the microsecond."""
+        if self.length < LEAST_DATED:
+            return f"{time:.6f}".rstrip("0").rstrip(".") + " s" if time >= 1e-3 else duration(time)
+        passed = datetime.timedelta(seconds=time)
+        at = (self.start or datetime.datetime.min) + passed
+        clock = f"{at:%H:%M:%S.%f}".rstrip("0").rstrip(".")
+        if self.start:
+            return f"{at:%Y-%m-%d} {clock}"
+        return f"{passed.days} d {clock}" if passed.days else clock

@@ -1,0 +1,258 @@
+"""What each command does. Each imports what it needs, so that --help is instant.
+
+A command's docstring is its help, and it returns the exit status.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import json
+import math
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import mosaik_passive_dc
+from mosaik_passive_dc.errors import GridWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from mosaik_passive_dc.model.scenario import Scenario
+
+SIMULATORS = {name.lower(): f"{name}Simulator" for name in mosaik_passive_dc.SIM_CONFIG}
+
+
+def say(kind: str, text: str) -> None:
+    """Print a warning or an error."""
+    for line in text.splitlines():
+        print(f"{kind}: {line}", file=sys.stderr, flush=True)
+
+
+def _print_file(text: str) -> None:
+    """Print a scenario. Sent to a file, it is UTF-8 whatever the console's code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")
+    print(text, end="")
+
+
+def _scenario(arguments: argparse.Namespace) -> Scenario:
+    from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
+
+    return (
+        load_example(arguments.example) if arguments.file is None else load_scenario(arguments.file)
+    )
+
+
+def _progress_bar(total: float, unit: str) -> Any:
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}% |{bar:30}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}]"
+    silent = not sys.stderr.isatty()  # A log file gets no bar.
+    return tqdm(total=total, unit=unit, bar_format=layout, miniters=0, ascii=True, disable=silent)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{path}: writing the results failed ({error.strerror}).") from None
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """simulate a scenario, and write its results and report"""
+    scenario = _scenario(arguments)
+    from mosaik_passive_dc.results.recording import Listeners
+    from mosaik_passive_dc.study.output import run_into
+
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results so far.
+    with contextlib.ExitStack() as stack:
+        bars: list[Any] = []
+
+        def progress(time: float) -> None:
+            if not bars:
+                bars.append(stack.enter_context(_progress_bar(scenario.simulation.duration, "s")))
+            bars[0].update(min(time, bars[0].total) - bars[0].n)
+
+        def warning(text: str) -> None:
+            for bar in bars:
+                bar.clear()
+            say("warning", text)
+
+        text, error = run_into(
+            scenario,
+            arguments.out,
+            Listeners(progress, warning),
+            report=not arguments.no_report,
+            processes=arguments.processes,
+        )
+    print(f"{text}\nResults are in {arguments.out}")
+    if error:
+        raise RunError(error)
+    return 0
+
+
+def report(arguments: argparse.Namespace) -> int:
+    """draw a stored folder's report again"""
+    from mosaik_passive_dc.study.output import redraw
+
+    with _writing(arguments.folder):
+        names = redraw(arguments.folder, arguments.figures)
+    print(f"Wrote {', '.join(names)} in {arguments.folder}")
+    return 0
+
+
+def example(arguments: argparse.Namespace) -> int:
+    """list the examples, or print one's file"""
+    from mosaik_passive_dc.formats.scenario_file import (
+        deliver_example_files,
+        example_names,
+        example_text,
+    )
+
+    if arguments.name:
+        _print_file(example_text(arguments.name))
+        say("note", "\n".join(deliver_example_files(arguments.name, Path.cwd())))
+        return 0
+    for name in example_names():
+        print(f"{name:16}{example_text(name).splitlines()[0].lstrip('# ')}")
+    return 0
+
+
+def design(arguments: argparse.Namespace) -> int:
+    """print gains and certificates, with no simulation"""
+    scenario = _scenario(arguments)
+    from mosaik_passive_dc.report.terminal import design_text
+    from mosaik_passive_dc.verdict.forecast import design_report
+
+    if arguments.figures and not arguments.out:
+        raise InputError("--figures needs a folder; add --out DIR.")
+    found = design_report(scenario)
+    say("warning", "\n".join(found["warnings"]))
+    print(json.dumps(found, indent=2) if arguments.json else design_text(found))
+    if arguments.out:
+        from mosaik_passive_dc.study.output import save_design
+
+        with _writing(arguments.out):
+            save_design(found, scenario, arguments.out, arguments.figures)
+        print(f"Plots are in {arguments.out}", file=sys.stderr if arguments.json else sys.stdout)
+    return 0
+
+
+def sweep(arguments: argparse.Namespace) -> int:
+    """run a scenario over lists of values, in parallel"""
+    scenario = _scenario(arguments)
+    from mosaik_passive_dc.report import comparison
+    from mosaik_passive_dc.study import sweeping
+
+    values, cautions = sweeping.parse_settings(arguments.set)
+    say("warning", "\n".join(cautions))
+    count = math.prod(map(len, values.values()))
+    with comparison.sweep_folder(arguments.out, arguments.figures) as folder:
+        with _progress_bar(count, "cases") as bar, warnings.catch_warnings():
+            warnings.simplefilter("ignore", GridWarning)  # They are in the result too.
+            swept = sweeping.sweep(scenario, values, progress=lambda _: bar.update())
+        cases = swept.cases
+        with _writing(arguments.out):
+            comparison.write_sweep(folder, cases, cautions + swept.warnings, arguments.figures)
+    say("warning", "\n".join(swept.warnings))
+    for case in cases:
+        for text in case.summary.get("warnings", ()):
+            say("warning", f"{comparison.case_label(case)}: {text}")
+        if case.error:
+            say("error", f"{comparison.case_label(case)}: {case.error}")
+    print(f"{comparison.sweep_text(cases)}\nResults are in {arguments.out}")
+    return 2 if not any(case.summary for case in cases) else int(any(case.error for case in cases))
+
+
+def screen(arguments: argparse.Namespace) -> int:
+    """take each line and DGU out, and plug it in again"""
+    scenario = _scenario(arguments)
+    from mosaik_passive_dc.report import outages
+    from mosaik_passive_dc.study import screening
+
+    with outages.screen_folder(arguments.out) as folder:
+        with _progress_bar(len(scenario.lines) + len(scenario.dgus), "cases") as bar:
+            found = screening.screen(scenario, progress=lambda _: bar.update())
+        with _writing(arguments.out):
+            outages.write_screen(folder, found.cases, found.scenario, found.notes, found.warnings)
+    errors = [f"{case.values['element']}: {case.error}" for case in found.cases if case.error]
+    say("warning", "\n".join(found.warnings))
+    say("error", "\n".join(errors))
+    print(f"{outages.screen_text(found.cases, found.notes)}\nResults are in {arguments.out}")
+    return int(bool(errors))
+
+
+def export(arguments: argparse.Namespace) -> int:
+    """write the grid as a netlist for ngspice, or its controllers in C"""
+    paths: list[Path] = [path for path in (arguments.spice, arguments.c) if path]
+    if not paths:
+        raise InputError("export needs a file to write; add --spice OUT.cir, --c OUT.h or both.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"{paths[0]}: is named by both --spice and --c; choose two names.")
+    scenario = _scenario(arguments)
+    say("warning", "\n".join(scenario.warnings))
+    files = []  # All are made before any is written, so that a refusal leaves nothing behind.
+    if arguments.spice:
+        from mosaik_passive_dc.formats.spice import netlist
+
+        files.append((arguments.spice, netlist(scenario), "Run it with ngspice -b."))
+    if arguments.c:
+        from mosaik_passive_dc.formats.c_header import c_header
+
+        files.append((arguments.c, c_header(scenario), "Its first comment says how to call it."))
+    inputs = [arguments.file, *(profile.file for profile in scenario.profiles)]
+    for path in paths:
+        if os.path.exists(path) and any(path.samefile(file) for file in inputs if file):  # noqa: PTH110
+            raise InputError(f"{path}: is the scenario itself or a profile; choose another.")
+    for path, text, hint in files:
+        try:
+            path.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot be written ({error.strerror}); choose another path."
+            ) from None
+        print(f"Wrote {path}. {hint}")
+    return 0
+
+
+def import_(arguments: argparse.Namespace) -> int:
+    """print a pandapower network's DC part as a scenario"""
+    from mosaik_passive_dc.formats.pandapower import import_text
+
+    text, cautions = import_text(arguments.network, arguments.set)
+    say("warning", "\n".join(cautions))
+    _print_file(text)
+    return 0
+
+
+def schema(arguments: argparse.Namespace) -> int:
+    """print the JSON Schema of scenario files, for editors"""
+    from mosaik_passive_dc.model.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+    return 0
+
+
+def serve(arguments: argparse.Namespace) -> int:
+    """run one simulator for mosaik's `cmd` and `connect`"""
+    from mosaik_passive_dc.simulators.serve import LOOPBACK, parse_address, serve, stop_with_stdin
+
+    address = parse_address(arguments.address)
+    if arguments.listen and address[0] not in (LOOPBACK, "localhost", "::1"):
+        say(
+            "warning",
+            "mosaik's protocol has no authentication: whoever reaches it can connect.",
+        )
+    if arguments.stop_with_stdin:
+        stop_with_stdin()
+    simulator = getattr(mosaik_passive_dc, SIMULATORS[arguments.simulator])()
+    serve(simulator, address, listen=arguments.listen, timeout=arguments.timeout)
+    return 0
