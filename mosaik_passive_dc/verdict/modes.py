@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import expm, lapack, schur
 
 from mosaik_passive_dc.arrays import Complexes, Floats, Ints
-from mosaik_passive_dc.control.frequency.impedance import Impedance, grows
+from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance, grows
+from mosaik_passive_dc.control.frequency.sampling import as_poles, integrators
 from mosaik_passive_dc.dynamics.network.circuit import Circuit
 from mosaik_passive_dc.dynamics.network.linear import Pattern, Solve, totals
 
 _KRYLOV_SIZE = 30
+#: Sampled controllers are followed exactly if they repeat within so many of the shortest period.
+_MOST_PERIODS = 64
 
 
 class Mode(NamedTuple):
@@ -48,13 +53,16 @@ class Pencil:
         #: Modes that belong to one DGU, and are missing from the pencil.
         self._own: list[Mode] = []
         self._hidden: list[Complexes] = []
+        #: For each impedance: where the unknowns of the DGUs that have it start.
+        self._starts: dict[Impedance, Ints] = {}
         sharing: dict[Impedance, list[int]] = {}
         for impedance, bus in zip(impedances, layout.dgu_bus.tolist(), strict=True):
             sharing.setdefault(impedance, []).append(bus)
         size = layout.size + len(line)
         for impedance, buses in sharing.items():
-            block, poles, hidden = _block(impedance)
+            block, poles, hidden = self._realise(impedance)
             first, at = size + len(block) * np.arange(len(buses)), np.array(buses)
+            self._starts[impedance] = first
             rows, columns = ((first[:, None] + places).ravel() for places in np.nonzero(block))
             entries.append((rows, columns, np.tile(block[block != 0], len(at))))
             entries += [(at, first, np.ones(len(at))), (first, at, -np.ones(len(at)))]
@@ -81,6 +89,11 @@ class Pencil:
         """How many there are, at most."""
         return len(self._states)
 
+    @property
+    def hides_growth(self) -> bool:
+        """Whether a DGU has a growing state that its port does not reach."""
+        return bool(grows(np.concatenate([[0j], *self._hidden])).any())
+
     def eigenvalues(self, conductance: Floats) -> Complexes:
         """1/s: all the finite ones. Raises LinAlgError if the equations have no single solution."""
         shift, responses = self._responses(conductance)
@@ -92,6 +105,10 @@ class Pencil:
         found = self._all_growing(conductance) if exhaustive else self._searched(conductance)
         modes = [Mode(s, int(np.abs(shape[: self._buses]).argmax())) for s, shape in found]
         return max(modes + self._own, key=lambda mode: mode.eigenvalue.real, default=None)
+
+    @staticmethod
+    def _realise(impedance: Impedance) -> tuple[Floats, Complexes, Complexes]:
+        return _block(impedance)
 
     def _shifted(self, conductance: Floats, shift: complex) -> Solve:
         diagonal = -shift * self._E
@@ -178,6 +195,97 @@ class Pencil:
             if residual < 1e-7 * abs(eigenvalue):
                 return eigenvalue, shape
         return None
+
+
+class Schedule(NamedTuple):
+    """When controllers sample, up to the first instant at which all do."""
+
+    #: s: the shortest period.
+    unit: float
+    #: Each instant in that unit, with the delays of those that sample then.
+    instants: dict[Fraction, list[float]]
+
+    @classmethod
+    def of(cls, impedances: Sequence[Impedance]) -> Schedule | None:
+        """None if nothing is sampled, or if the periods have no short common multiple."""
+        delays = {each.delay for each in set(impedances) if each.delay and _held(each)}
+        if not delays:
+            return None
+        shortest = min(delays)
+        ratios = {delay: Fraction(delay / shortest).limit_denominator(16) for delay in delays}
+        whole = math.lcm(*(ratio.numerator for ratio in ratios.values()))
+        instants: dict[Fraction, list[float]] = {}
+        for delay, ratio in ratios.items():
+            if whole > _MOST_PERIODS or not math.isclose(ratio * shortest, delay):
+                return None
+            for count in range(1, int(whole / ratio) + 1):
+                instants.setdefault(count * ratio, []).append(delay)
+        return cls(shortest / DELAY_IN_PERIODS, instants)
+
+
+class SampledPencil(Pencil):
+    """The grid between the instants of its sampled controllers, which change their states then.
+
+    Such a DGU has two more states: the command that it holds, and the next. Its integrators stand
+    still, half a trapezoid ahead. All controllers sample together at time 0.
+    """
+
+    def __init__(self, circuit: Circuit, impedances: Sequence[Impedance], clock: Schedule) -> None:
+        super().__init__(circuit, impedances)
+        self._unit, self._instants = clock
+
+    def sampled_growth(self, conductance: Floats) -> Mode | None:
+        """The mode that grows fastest over the common period, or None if none grows."""
+        shift, responses = self._responses(conductance)
+        square = responses[self._states]
+        small = 1e-12 * np.abs(np.linalg.eigvals(square)).max()
+        triangle, axes, size = schur(square, sort=lambda re, im: math.hypot(re, im) > small)
+        # The states are axes @ y, all unknowns are `unknowns` @ y, and y' = rates @ y.
+        inverse = np.linalg.inv(triangle[:size, :size])
+        rates, unknowns = shift * np.eye(size) + inverse, responses @ axes[:, :size] @ inverse
+        into = np.zeros((size, len(self._E)))
+        into[:, self._states] = axes[:, :size].T
+        flow = functools.cache(lambda span: expm(rates * (float(span) * self._unit)))
+        whole, now = np.eye(size), Fraction(0)
+        with np.errstate(over="ignore", invalid="ignore"):  # eig refuses what has overflowed.
+            for instant, delays in sorted(self._instants.items()):
+                whole, now = flow(instant - now) @ whole, instant
+                for impedance, starts in self._starts.items():
+                    for jump in _held(impedance)[1:] if impedance.delay in delays else ():
+                        own = starts[:, None] + np.arange(len(jump))
+                        change = (jump @ unknowns[own]).reshape(-1, size)
+                        whole = whole + into[:, own.ravel()] @ (change @ whole)
+        factors, shapes = np.linalg.eig(whole)
+        k = int(np.abs(factors).argmax())
+        if abs(factors[k]) < 1 + 1e-9:
+            return None
+        bus = int(np.abs(unknowns[: self._buses] @ shapes[:, k]).argmax())
+        return Mode(complex(as_poles(factors, float(now) * self._unit)[k]), bus)
+
+    @staticmethod
+    def _realise(impedance: Impedance) -> tuple[Floats, Complexes, Complexes]:
+        block, poles, hidden = _block(impedance)
+        held = _held(impedance)
+        return held[0] if held else block, poles, hidden
+
+
+@functools.lru_cache(maxsize=4096)
+def _held(impedance: Impedance) -> tuple[Floats, ...]:
+    """A sampled DGU's block, and the changes of its unknowns at an instant, in their order.
+
+    There are none for a continuous one.
+    """
+    source = impedance.split()[0]
+    if not source.delayed:
+        return ()
+    size, digital = len(source.A), 1 + integrators(source.A, source.C)
+    block, take, measure = np.zeros((3, size + 3, size + 3))
+    block[0, 1:-2], block[1:-2, :-1] = source.C, np.column_stack([-source.B, source.A, source.Bu])
+    take[-2, -2:] = -1.0, 1.0
+    measure[digital], block[digital] = block[digital] * source.delay / DELAY_IN_PERIODS, 0.0
+    law = np.concatenate([[source.feed], source.K, [0.0, -1.0]])
+    measure[-1] = law + law @ measure / 2
+    return block, take, measure
 
 
 def _finite(inverses: Floats | Complexes) -> Ints:

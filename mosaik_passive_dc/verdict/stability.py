@@ -17,7 +17,7 @@ from mosaik_passive_dc.dynamics.network.circuit import Circuit
 from mosaik_passive_dc.dynamics.network.linear import Solve, sparse_solver
 from mosaik_passive_dc.verdict.advice import Advice, advise, covered_power
 from mosaik_passive_dc.verdict.equilibrium import Equilibrium
-from mosaik_passive_dc.verdict.modes import Mode, Pencil
+from mosaik_passive_dc.verdict.modes import Mode, Pencil, SampledPencil, Schedule
 from mosaik_passive_dc.verdict.windows import (
     Cover,
     Envelope,
@@ -60,6 +60,24 @@ class _Configuration(Cover):
     def pencil(self) -> Pencil:
         return Pencil(self._circuit, self.sources.impedances)
 
+    @functools.cached_property
+    def sampled(self) -> SampledPencil | None:
+        clock = Schedule.of(self.sources.impedances)
+        return (
+            None if clock is None else SampledPencil(self._circuit, self.sources.impedances, clock)
+        )
+
+    def fastest_growth(self, conductance: Floats, *, exhaustive: bool) -> Mode | None:
+        """Exact sampling decides where it can, but hides a mode's frequency behind an alias."""
+        mode = self.pencil.fastest_growth(conductance, exhaustive=exhaustive)
+        if not exhaustive or self.sampled is None or self.pencil.hides_growth:
+            return mode
+        try:
+            exact = self.sampled.sampled_growth(conductance)
+        except np.linalg.LinAlgError:  # It grows beyond all numbers within one period.
+            return mode
+        return exact and (mode or exact)
+
     def eigenvalues(self, conductance: Floats, most: int) -> Complexes | None:
         if len(self.sources.impedances) > most or self.pencil.states > most:
             return None
@@ -86,7 +104,8 @@ class Stability:
         #: The equilibria that limit the loads' powers: the lowest of each topology, and the
         #: heaviest of each bus.
         self._lowest: dict[bytes, tuple[float, Point]] = {}
-        self._heaviest: dict[int, Point] = {}
+        self._heaviest: list[Point] = []
+        self._heaviest_loads: Floats | float = 0.0
 
     def assess(
         self,
@@ -131,8 +150,7 @@ class Stability:
         advice = Advice([], [], {})
         if level > LEVELS.index("window"):
             advice = advise(labels, buses, lowest, high_voltage=self._high_voltage)
-        points = dict.fromkeys(point for _, point in self._lowest.values())
-        points.update(dict.fromkeys(list(dict.fromkeys(self._heaviest.values()))[-_KEPT:]))
+        points = dict.fromkeys([*(point for _, point in self._lowest.values()), *self._heaviest])
         modes = weakest.eigenvalues(conductance, _LISTED_STATES)
         return {
             "overlap": overlap,
@@ -155,7 +173,7 @@ class Stability:
                 return Assessment("modes")  # Only what is not plugged in clashes.
         exhaustive = here.pencil.states <= DENSE_STATES
         try:
-            mode = here.pencil.fastest_growth(conductance, exhaustive=exhaustive)
+            mode = here.fastest_growth(conductance, exhaustive=exhaustive)
         except np.linalg.LinAlgError:
             return Assessment("unknown")
         if mode is not None:
@@ -181,11 +199,11 @@ class Stability:
 
     def _remember(self, point: Point, plugged_in: Floats) -> None:
         self._envelope = self._envelope or Envelope(point.sources)
-        for bus in self._envelope.add(point.sources, plugged_in):
-            self._changed = True
-            before = self._heaviest.get(bus)
-            if point.conductance[bus] < (before.conductance[bus] if before else 0):
-                self._heaviest[bus] = point
+        self._changed |= self._envelope.add(point.sources, plugged_in)
+        if (point.conductance < self._heaviest_loads).any():
+            self._heaviest_loads = loads = np.minimum(self._heaviest_loads, point.conductance)
+            held = [each for each in self._heaviest if (each.conductance == loads)[loads < 0].any()]
+            self._heaviest = [point, *held[: _KEPT - 1]]
         key, height = point.topology.closed.tobytes(), float(point.voltages.sum())
         if key not in self._lowest or height < self._lowest[key][0]:
             self._lowest[key], self._changed = (height, point), True

@@ -246,18 +246,18 @@ class Envelope:
         #: The margin before that, with the conductance in it.
         self._before: dict[int, Margin | None] = {}
 
-    def add(self, sources: Sources, conductance: Floats) -> list[int]:
-        """Take in an equilibrium. Return the buses for which it may be the worst so far."""
+    def add(self, sources: Sources, conductance: Floats) -> bool:
+        """Take in an equilibrium. Return whether it may be the worst so far for some bus."""
         if sources is not self._sources:
             pairs = zip(self._sources.margins, sources.margins, strict=True)
             for bus, (old, new) in enumerate(pairs):
                 if old is not new:
                     self._before[bus], self._lowest[bus] = self._so_far(bus), np.inf
             self._sources = sources
-        lower = (conductance < self._lowest).nonzero()[0]
-        self._lowest[lower] = conductance[lower]
-        buses: list[int] = lower.tolist()
-        return buses
+        lower = bool((conductance < self._lowest).any())
+        if lower:
+            self._lowest = np.minimum(self._lowest, conductance)
+        return lower
 
     def worst(self) -> tuple[Buses, Floats]:
         """The buses, and the conductances to go with them."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mosaik_passive_dc.arrays import Complexes, Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance, grows
+from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance, grows
 
 #: Steps as parts of the distance to a pole: near the poles, and over ten times away from them.
 _FINE, _COARSE = 0.03, 0.2
@@ -115,24 +115,32 @@ def _with_delay(
         last = int(np.flatnonzero((omega * delay < _FOLLOWED) | (np.abs(loop) > 0.25))[-1]) + 1
         if last >= len(omega) or omega[last] * delay > _FOLLOWED + 1:
             return None
-        change = np.expm1(-1j * delay * omega[: last + 1])
+        # Sampling has the phase of its delay. But a hold weakens the command by `hold`, and around
+        # an inductor the aliases raise the loop's gain by as much. Both models have to hold.
+        near = omega[: last + 1] * delay
+        hold = np.sinc(np.minimum(near / (2 * np.pi * DELAY_IN_PERIODS), 0.5))
+        change = np.array([np.expm1(-1j * near), np.exp(-1j * near) / hold - 1])
         gap = 1 - loop[: last + 1] * change
-        steps = gap[1:] / gap[:-1]
-        coarse = np.flatnonzero(np.abs(steps - 1) > 2 * _FINE)
+        steps = gap[:, 1:] / gap[:, :-1]
+        coarse = np.flatnonzero(np.abs(steps - 1).max(axis=0) > 2 * _FINE)
         if not len(coarse):
             break
         # The delay has moved a pole of Y towards the axis here.
         between = omega[coarse, None] + np.diff(omega)[coarse, None] * np.arange(1, 6) / 6
         omega = np.sort(np.append(omega, between))
-    if len(coarse) or abs(np.angle(steps).sum()) > np.pi:  # Nyquist's criterion.
+    if len(coarse) or np.abs(np.angle(steps).sum(axis=1)).max() > np.pi:  # Nyquist's criterion.
         return None
-    exact = rest[: last + 1] + path[: last + 1] * change / gap
+    exact, sampled = rest[: last + 1] + path[: last + 1] * change / gap
+    band = np.flatnonzero((near > 0.1) & (near < np.pi * DELAY_IN_PERIODS))
+    weakened = (1 - hold**2) * (1 + change[1]) / gap[1]
+    sampled = sampled[band] - weakened[band] * path[band] / (1 + loop[band])
     # Over all phases, Y lies on a circle.
     path, loop = path[last:], loop[last:]
     centre = rest[last:] - path / (1 + 2 * loop.real)
     radius = np.abs(path) / (1 + 2 * loop.real)
     points = [
         _lowered(omega[: last + 1], exact.real, exact.imag),
+        _lowered(omega[band], sampled.real, sampled.imag),
         _lowered(omega[last:], centre.real - radius, centre.imag - radius),
     ]
     return float(admittance.parts(np.zeros(1))[0][0].real), np.hstack(points)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.arrays import Complexes, Floats, Ints
 from mosaik_passive_dc.control.rounding import rounded
 
 _TAYLOR_TERMS = 10
@@ -18,13 +18,13 @@ _SCAN_RATIO = 1.25
 
 
 class SampledLoop:
-    """x' = A x + Bu u. States that only the law reads are the controller's integrators."""
+    """x' = A x + Bu u, with the output C x."""
 
     def __init__(self, A: Floats, Bu: Floats, C: Floats) -> None:
         self._states, inputs = Bu.shape
         self._rates = np.zeros((self._states + inputs,) * 2)
         self._rates[: self._states] = np.hstack([A, Bu])
-        self._digital = np.flatnonzero(~(A.any(axis=0) | C.any(axis=0)))
+        self._digital = integrators(A, C)
         # The fourth root hardly depends on the states' units, unlike the norm itself.
         square = self._rates @ self._rates
         self._pace = float(np.abs(square @ square).sum(axis=1).max()) ** 0.25
@@ -74,6 +74,11 @@ class SampledLoop:
     def _growth(self, gains: Floats, periods: Floats) -> Floats:
         growth: Floats = self.poles(gains, periods).real.max(axis=-1)
         return growth
+
+
+def integrators(A: Floats, C: Floats) -> Ints:
+    """The states that only the law reads. They belong to the controller."""
+    return np.flatnonzero(~(A.any(axis=0) | np.atleast_2d(C).any(axis=0)))
 
 
 def as_poles(factors: Floats | Complexes, period: float | Floats) -> Complexes:
