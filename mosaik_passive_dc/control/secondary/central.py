@@ -1,0 +1,67 @@
+"""The central law, which reads every DGU and treats each island on its own."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.control.secondary.members import Members, Readings, Share, Standing, response
+
+#: Fractions: of the setpoint that a DGU may be off its commands, and of the droop that confirms it.
+_OFF_COMMANDS, _ON_LINE = 0.0025, 1e-3
+
+
+class Central:
+    """One controller for some DGUs."""
+
+    def __init__(self, shares: Sequence[Share], period: float, latency: float, timeout: float):
+        """Both are in periods: the usual age of the command that a DGU has, and the greatest."""
+        self.members = members = Members(shares, period, latency)
+        self._timeout = timeout
+        slowest = max(response(each.bandwidth, period) for each in shares)
+        self._acting = math.ceil(latency + 2 * slowest)
+        #: The corrections that were sent, the latest first.
+        self._sent = deque([members.correction.copy()], max(int(timeout) + 2, self._acting))
+        self._overdue, self._on_line, self._confirmed = np.zeros((3, len(shares)), dtype=bool)
+
+    def step(self, readings: Readings, age: Floats) -> None:
+        """One period. `age` is that of each DGU's command in periods, and NaN if unknown."""
+        members = self.members
+        island = np.unique(readings.island, return_inverse=True)[1]
+
+        def total(values: Floats | Bools) -> Floats:
+            return np.bincount(island, values)[island].astype(float)
+
+        # What did not arrive is taken back, and the island waits for its last DGU.
+        overdue = age > self._timeout
+        for k in np.flatnonzero(overdue & ~self._overdue):
+            members.correction[k] = self._sent[min(round(age[k]), len(self._sent) - 1)][k]
+        self._overdue = overdue
+        standing = members.standing(readings)
+        weight = members.rating * (~standing.limited | (total(~standing.limited) == 0))
+        error, share = (total(weight * each) / total(weight) for each in standing[:2])
+        acting = total(overdue) == 0
+        shed = members.sharing_gain * (members.offered(standing) - share)
+        if (unknown := np.isnan(age)).any():
+            behind = unknown & self._behind(standing, readings)
+            standing = standing._replace(limited=standing.limited | behind)
+        members.correct(standing, -members.voltage_gain * error * acting, shed * acting)
+        self._sent.appendleft(members.correction.copy())
+
+    def _behind(self, standing: Standing, readings: Readings) -> Bools:
+        """Which DGUs are on the droop line of none of the commands that should be acting.
+
+        Only a DGU that has been seen exactly on its line twice running can be judged so closely.
+        """
+        members = self.members
+        on_line = np.abs(standing.lag) < _ON_LINE * np.abs(members.droop * readings.output_current)
+        self._confirmed |= on_line & self._on_line
+        self._on_line = on_line
+        recent, taken = np.array(self._sent)[: self._acting], members.correction - standing.lag
+        off = np.maximum(recent.min(axis=0) - taken, taken - recent.max(axis=0))
+        behind: Bools = self._confirmed & (off > _OFF_COMMANDS * members.setpoint)
+        return behind
