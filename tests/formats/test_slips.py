@@ -112,7 +112,7 @@ def test_megawatts_are_ordinary():
         ("dgu", {"L": 1}, "did you mean 'inductance'"),
         ("dgu", {"R": 1}, "did you mean 'resistance'"),
         ("load", {"C": 1}, "did you mean 'capacitance'"),
-        ("load", {"bus": "dgu1"}, "to connect load1 to that dgu, name its bus, 'bus1'"),
+        ("load", {"bus": "dgu1"}, "to connect load1 to that dgu, name its bus, 'a'"),
         ("dgu", {"energy_capacity": 1, "initial_soc": 50}, '"50 %"'),
         ("load", {"min_voltage": 49.5, "max_voltage": 50}, "2 % below max_voltage"),
     ],

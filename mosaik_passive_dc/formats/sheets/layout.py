@@ -102,9 +102,12 @@ def _matches(headers: list[str], name: str) -> list[int]:
     """The columns that a name fits best: exactly, in another spelling, or without the unit."""
     if name in headers:
         return [k for k, header in enumerate(headers) if header == name]
-    plain = plain_header(name)
-    return [k for k, header in enumerate(headers) if plain_header(header) == plain] or [
-        k for k, header in enumerate(headers) if plain_header(split_header(header)[0]) == plain
+
+    def letters(header: str) -> str:
+        return plain_header(header).replace(" ", "")
+
+    return [k for k, header in enumerate(headers) if letters(header) == letters(name)] or [
+        k for k, header in enumerate(headers) if letters(split_header(header)[0]) == letters(name)
     ]
 
 
