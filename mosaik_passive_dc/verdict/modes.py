@@ -153,10 +153,10 @@ class Pencil:
         self, conductance: Floats, shift: float, start: Floats
     ) -> list[tuple[complex, Complexes]]:
         solve, weight = self._shifted(conductance, shift), np.sqrt(self._E[self._states])
-        basis = np.zeros((_KRYLOV_SIZE + 1, len(start)))
-        projected = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
+        size = min(_KRYLOV_SIZE, len(start))
+        basis, projected = np.zeros((size + 1, len(start))), np.zeros((size + 1, size))
         basis[0], right = start / np.linalg.norm(start), np.zeros(len(self._E))
-        for k in range(_KRYLOV_SIZE):  # In energy coordinates the operator is nearly normal.
+        for k in range(size):  # In energy coordinates the operator is nearly normal.
             right[self._states] = weight * basis[k]
             vector = weight * solve(right).real[self._states]
             for _ in range(2):

@@ -126,7 +126,7 @@ def test_margins_add_and_keep_their_least_in_bounded_memory():
         least = least.least(arc)
     assert len(least.conductance) <= 2000
     ratio = least.at(taus) / values.min(axis=0)
-    assert 1 - 1e-12 < ratio.min() and ratio.max() < 1.02
+    assert ratio.min() > 1 - 1e-12 and ratio.max() < 1.02
 
 
 def test_windows_of_lines_loads_and_whole_buses():
