@@ -12,7 +12,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.secondary.messages import Inboxes, Messages
 
-#: The result gets this fraction of the call's round trip to spread, so that all resume together.
+#: The result gets this fraction of the call's round trip to spread, and time for some losses, so
+#: that all resume together.
 _SPREADING = 0.6
 
 
@@ -80,6 +81,6 @@ class RollCall:
         whole = np.where(self._size > 0, self.answers >= self._size, self.marks == 0)
         ended = done & (self.parent == 0)
         self.result[ended] = np.where(whole, self.answers, -1.0)[ended]
-        self.resume[ended] = now + _SPREADING * (now - self.call[ended])
+        self.resume[ended] = now + _SPREADING * (now - self.call[ended]) + self._patience / 4
         told = along & (heard.result != 0) & (self.result[owner] == 0)
         self.result[owner[told]], self.resume[owner[told]] = heard.result[told], heard.resume[told]
