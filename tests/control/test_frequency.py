@@ -225,13 +225,15 @@ def test_damping_gives_a_certified_design_that_settles_soon(values, seconds):
     assert found.certified and found.retune(found.control_cost / 2).certified
 
 
-def test_damping_respects_the_decay_rate_and_the_sample_rate():
-    found = design(damping=0.7, decay_rate=8.0, sample_rate=5e3)
-    assert_theorem_holds(*buck_matrices(*A), found.gains, found.storage, found.control_cost, 8.0)
-    poles = np.log(sampled_growth(A, found.gains[0], 5e3) + 0j)
+@pytest.mark.parametrize("values", [A, (*A[:4], 0.2), (*A[:4], 0.05)])
+def test_damping_respects_the_decay_rate_and_the_sample_rate(values):
+    found = design(values, damping=0.7, decay_rate=8.0, sample_rate=5e3)
+    matrices = buck_matrices(*values)
+    assert_theorem_holds(*matrices, found.gains, found.storage, found.control_cost, 8.0)
+    poles = np.log(sampled_growth(values, found.gains[0], 5e3) + 0j)
     assert found.to_dict()["damping"] == pytest.approx((-poles.real / abs(poles)).min())
     assert found.to_dict()["damping"] >= 0.7
-    assert found.certified == (admittance(A, found).real.min() > 0)
+    assert found.certified == (admittance(values, found).real.min() > 0)
 
 
 def test_the_damping_in_an_error_works():

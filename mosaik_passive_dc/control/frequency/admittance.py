@@ -35,7 +35,7 @@ def popov_curve(impedance: Impedance) -> tuple[Floats, Floats, float] | None:
     if delayed and source.feed * (source.C @ source.Bu):  # The delay turns the capacitor itself.
         return None
     admittance = _Admittance(source)
-    if (admittance.poles.real >= -1e-11 * admittance.pace).any():
+    if (admittance.poles.real >= -1e-14 * admittance.pace).any():
         return None
     if source.lost_by_sampling is not None:
         return None

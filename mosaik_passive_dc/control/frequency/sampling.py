@@ -57,19 +57,24 @@ class SampledLoop:
             return None
         # A lag T moves a pole p by about p² T, so the scan starts well within the damping.
         short = 0.05 * float((-poles.real / np.abs(poles) ** 2).min())
-        while short > 1e-15 and self._growth(gains, np.array([short]))[0] >= 0:
-            short /= 10
-        for _ in range(8):
+        for _ in range(12):
             periods = short * _SCAN_RATIO ** np.arange(24)
-            if (unstable := self._growth(gains, periods) >= 0).any():
-                periods = periods[unstable.argmax()] * _SCAN_RATIO ** np.linspace(-1, 0, 12)
-                growth = self._growth(gains, periods)
-                k = max(int((growth >= 0).argmax()), 1)
-                edge = np.interp(0, growth[k - 1 : k + 1], periods[k - 1 : k + 1])
-                # Another pole may be the slowest at the stable end, which errs to the safe side.
-                return rounded(1.0005 / float(edge), up=True)
-            short = float(periods[-1])
-        return 0.0
+            unstable = self._growth(gains, periods) >= 0
+            if unstable.any() and not unstable[0]:
+                return self._edge(gains, float(periods[unstable.argmax() - 1]))
+            short = short / 100 if unstable[0] else float(periods[-1])
+        return None
+
+    def _edge(self, gains: Floats, stable: float) -> float:
+        """Hz: to three digits, within one step of the scan from this period."""
+        periods = stable * _SCAN_RATIO ** np.linspace(0, 1, 12)
+        growth = self._growth(gains, periods)
+        k = max(int((growth >= 0).argmax()), 1)
+        edge = float(np.interp(0, growth[k - 1 : k + 1], periods[k - 1 : k + 1]))
+        rate = rounded(1.0005 / edge, up=True)
+        if self._growth(gains, np.array([1 / rate]))[0] < 0:
+            return rate
+        return rounded(1 / float(periods[k - 1]), up=True)
 
     def _growth(self, gains: Floats, periods: Floats) -> Floats:
         growth: Floats = self.poles(gains, periods).real.max(axis=-1)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Family:
     a: float
     #: −b/a.
     beta: float
-    #: The largest δ that keeps the decay rate.
+    decay_rate: float | None
+    #: The largest δ that keeps the decay rate at `cost`.
     room: float
 
     @property
@@ -64,8 +65,21 @@ class Family:
 
     @property
     def least_gain(self) -> float:
-        """The least κ at `cost`. It too grows as the cost falls."""
+        """The least κ at `cost`."""
         return self.beta / (2 * self.cost * self.buck.l * self.room)
+
+    def least_gains(self, costs: Floats) -> Floats:
+        """The least κ at lower costs, where the decay condition leaves more room for δ."""
+        if not (rate := self.decay_rate):
+            return np.zeros(len(costs))
+        (r, l, c, g, z), a, b = astuple(self.buck), self.a, -self.a * self.beta
+        # The entries of its matrix. Only the last holds d, so a Schur complement bounds d.
+        n11, n12 = 1 / (costs * l * l) + (2 * r / l - rate) * a, (1 / l - a) / c
+        n13, n22 = (r * b - z) / l - rate * b, (2 * g / c - rate) / c
+        n23 = rate * z - (b + g * z + 1) / c
+        taken = n23**2 / n22 + (n13 - n12 * n23 / n22) ** 2 / (n11 - n12**2 / n22)
+        room = 0.99 * ((2 * z - taken) / rate - b * b / a - z * z * c)
+        return self.beta / (2 * costs * l * np.maximum(room, self.room))
 
     def design(self, cost: float, gain: float) -> Design:
         """The member with this control cost and κ."""
@@ -101,7 +115,7 @@ def certified_family(buck: Buck, decay_rate: float | None) -> Family:
     else:
         cost, bounded, (a, b) = problem.without_decay()
         room = math.inf
-    return Family(buck, cost, bounded, a, -b / a, room)
+    return Family(buck, cost, bounded, a, -b / a, decay_rate, room)
 
 
 class _Problem:

@@ -65,9 +65,10 @@ class _Search:
         buck = family.buck
         # The law may add a hundred times the filter's own impedance.
         most = 100 * max(math.sqrt(buck.l / buck.c) / family.resistance, 1.0)
-        slowest = min(1 / buck.time_unit, 1 / (buck.z * buck.c), sample_rate or math.inf)
+        charging = (buck.r + buck.z + family.resistance) * buck.c
+        slowest = min(1 / buck.time_unit, 1 / charging, sample_rate or math.inf)
         highest = 100 * max(1 / buck.time_unit, buck.z / buck.l, family.least_gain)
-        self._box = np.log([[1.0, max(1e-3 * slowest, family.least_gain)], [most, highest]])
+        self._box = np.log([[1.0, 1e-3 * slowest], [most, highest]])
 
     def design(self, point: Floats) -> Design:
         scale, gain = self._decode(point)
@@ -133,7 +134,7 @@ class _Search:
 
     def _decode(self, points: Floats) -> tuple[Floats, Floats]:
         scale, gain = np.exp(points[:, 0]), np.exp(points[:, 1])
-        return scale, np.maximum(gain, scale * self._family.least_gain)
+        return scale, np.maximum(gain, self._family.least_gains(self._family.cost / scale))
 
     def _gains(self, points: Floats) -> Floats:
         scale, gain = self._decode(points)
