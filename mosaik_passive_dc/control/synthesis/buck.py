@@ -79,7 +79,8 @@ class Family:
         n23 = rate * z - (b + g * z + 1) / c
         taken = n23**2 / n22 + (n13 - n12 * n23 / n22) ** 2 / (n11 - n12**2 / n22)
         room = 0.99 * ((2 * z - taken) / rate - b * b / a - z * z * c)
-        return self.beta / (2 * costs * l * np.maximum(room, self.room))
+        gains: Floats = self.beta / (2 * costs * l * np.maximum(room, self.room))
+        return gains
 
     def design(self, cost: float, gain: float) -> Design:
         """The member with this control cost and κ."""
