@@ -128,7 +128,7 @@ def window_tables(windows: Plain | None, most: int) -> list[Listing]:
             "The largest power that the windows cover",
             ("load", "covered up to"),
             windows["covered_power"].items(),
-            lambda pair: (pair[0], quantity(pair[1], "W")),
+            lambda pair: (pair[0], "nothing" if pair[1] is None else quantity(pair[1], "W")),
             most,
         ),
     ]

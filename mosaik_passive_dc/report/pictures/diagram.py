@@ -49,7 +49,7 @@ def diagram(tables: Mapping[str, Any], tints: Sequence[Tint] = ()) -> Figure | N
     place, labelled = positions(len(held), list(ends.values())), len(held) <= _MAX_LABELLED
     width, height = np.ptp(place, axis=0)
     # Inches: the buses take `inner`, and labels and the legend the rest.
-    inner = min(6 * height / (width or 1), 3.8 if labelled else 5.5)
+    inner = min(6 * height / (width or 1), 3.8 if labelled else 4.5)
     tall = inner + 1.25
     figure = Figure(figsize=(WIDTH, tall))
     ax = figure.add_axes((0.0, 0.35 / tall, 1.0, 1 - 0.35 / tall))

@@ -1,0 +1,106 @@
+"""Taking each element out."""
+
+import csv
+import json
+from concurrent.futures import Executor, Future
+
+import numpy as np
+import pytest
+from commands import call, write
+from grids import dgu, event, feeder, grid, line, load, run
+
+import mosaik_passive_dc as mpdc
+
+
+class Here(Executor):
+    """Runs each case at once. The worker of the element `broken` dies."""
+
+    def __init__(self, broken=None):
+        self.broken = broken
+
+    def submit(self, work, values):
+        future = Future()
+        if values["element"] == self.broken:
+            future.set_exception(MemoryError())
+        else:
+            future.set_result(work(values))
+        return future
+
+
+def screen(tables, broken=None):
+    found = mpdc.screen(mpdc.scenario_from_dict(tables), executor=Here(broken))
+    return found, {row["element"]: row for row in found.table()}
+
+
+def site(**simulation):
+    """A strong and a weak DGU feed a hall, and a shed hangs on it."""
+    return grid(
+        [dgu("strong", "a", conductance=0.0), dgu("weak", "b", conductance=0.0, max_current=4.5)],
+        [
+            load("hall", "c", capacitance=1e-3, conductance=0.1),
+            load("shed", "d", capacitance=1e-4, conductance=0.02),
+        ],
+        [line("ac", "a", "c", 0.1, 0), line("bc", "b", "c", 0.1, 0), line("cd", "c", "d", 0.5, 0)],
+        **{"tolerance": 0.005, **simulation},
+    )
+
+
+def test_outages_are_ranked_and_agree_with_ohms_law():
+    found, rows = screen(site(), broken="bc")
+    assert [row["severity"] for row in found.table()] == [
+        *("cuts off loads", "failed", "reaches limits", "reaches limits", "rides through"),
+    ]
+    assert rows["cd"]["cut_off"] == "shed" and "MemoryError" in rows["bc"]["error"]
+    assert rows["ac"]["limits"] == rows["strong"]["limits"] == "weak max_current"
+    demand = 0.1 + 1 / (0.5 + 1 / 0.02)
+    # Alone, the weak DGU is a source of 4.5 A. The shed divides the hall's voltage.
+    assert rows["ac"]["lowest_voltage[V]"] == pytest.approx(4.5 / demand * 50 / 50.5, abs=0.02)
+    # Without the shed the hall rests at this voltage, which then meets an empty capacitor.
+    assert rows["cd"]["inrush[A]"] == pytest.approx(48 / (1 + 0.55 * 0.1) / 0.5, rel=2e-3)
+    assert all(row["settling_out[s]"] > 0 for name, row in rows.items() if name != "bc")
+
+
+def test_an_open_line_is_closed_first_and_a_slow_grid_gets_the_time_that_it_needs():
+    tables = feeder(capacitance=1.0, conductance=0.01)
+    tables["line"][0].update(closed=False, inductance=0.0)
+    tables["simulation"]["tolerance"] = 0.005
+    found, rows = screen(tables)
+    assert (rows["line1"]["cut_off"], rows["dgu1"]["cut_off"]) == ("load1", None)
+    assert [each["closed"] for each in found.cases[0].summary["scenario"]["event"]] == [True, False]
+    # The capacitor discharges through its load, with RC = 100 s, down to 10 mV.
+    charged = 48 * 100 / 101.05
+    assert rows["line1"]["settling_out[s]"] == pytest.approx(100 * np.log(charged / 0.01), rel=0.05)
+
+
+def test_a_scenario_is_screened_as_it_is_at_time_0(tmp_path):
+    (file := tmp_path / "p.csv").write_text("time [s],G [S]\n0,0.2\n0.1,0.01\n0.2,0.01\n")
+    plain, busy = feeder(conductance=0.2), feeder([event(0.1, "dgu1", setpoint=48.0)], start="zero")
+    busy["dgu"][0]["setpoint"] = 1.0
+    busy["profile"] = [{"target": "load1", "key": "conductance", "file": str(file)}]
+    busy["secondary"] = {"kind": "central", "period": 0.05}
+    for tables in (plain, busy):
+        tables["simulation"]["tolerance"], tables["line"][0]["inductance"] = 0.005, 0.0
+    found, rows = screen(busy)
+    assert rows == screen(plain)[1] and len(found.notes) == 5
+
+
+@pytest.mark.slow
+def test_the_command_writes_what_a_run_by_hand_gives(tmp_path, capsys):
+    status, out, err = call(capsys, "screen", write(tmp_path, site()), "--out", tmp_path / "out")
+    assert (status, err) == (0, "") and "cuts off loads: shed" in out.splitlines()[1]
+    with (tmp_path / "out" / "screen.csv").open() as file:
+        row = next(row for row in csv.DictReader(file) if row["element"] == "weak")
+    by_hand = site(duration=6.0, step=0.5)
+    by_hand["event"] = [event(1.0, "weak", enabled=False), event(4.0, "weak", enabled=True)]
+    results = run(by_hand)
+    voltages = np.column_stack([results[f"{bus}.V[V]"] for bus in "abcd"])
+    assert float(row["dip[V]"]) == pytest.approx((voltages[0] - voltages).max(), abs=0.02)
+    assert len(json.loads((tmp_path / "out" / "screen.json").read_text())["cases"]) == 5
+    assert "stroke: #b3261e" in (tmp_path / "out" / "screen.html").read_text(encoding="utf-8")
+
+
+def test_a_grid_without_an_operating_point_is_refused_once(tmp_path, capsys):
+    path = write(tmp_path, feeder(power=5000.0))
+    status, _, err = call(capsys, "screen", path, "--out", tmp_path / "out")
+    assert status == 2 and err.count("cannot be supplied") == 1
+    assert not (tmp_path / "out").exists()
