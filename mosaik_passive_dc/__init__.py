@@ -11,6 +11,7 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 
 if TYPE_CHECKING:
+    from mosaik_passive_dc.dynamics.sources.equations import Source
     from mosaik_passive_dc.formats.pandapower import from_pandapower
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
     from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
@@ -20,11 +21,13 @@ if TYPE_CHECKING:
     from mosaik_passive_dc.simulators.dgu import DGUSimulator
     from mosaik_passive_dc.simulators.link import LinkSimulator
     from mosaik_passive_dc.simulators.network import NetworkSimulator
+    from mosaik_passive_dc.study.plugs import connect_dgu
+    from mosaik_passive_dc.study.recording import record
     from mosaik_passive_dc.study.results import Results, load_results
     from mosaik_passive_dc.study.running import run
     from mosaik_passive_dc.study.screening import screen
     from mosaik_passive_dc.study.sweeping import sweep
-    from mosaik_passive_dc.study.wiring import build, connect_dgu
+    from mosaik_passive_dc.study.wiring import build
 
 __all__ = [
     "SIM_CONFIG",
@@ -39,12 +42,14 @@ __all__ = [
     "Results",
     "RunError",
     "Scenario",
+    "Source",
     "build",
     "connect_dgu",
     "from_pandapower",
     "load_example",
     "load_results",
     "load_scenario",
+    "record",
     "run",
     "scenario_from_dict",
     "screen",
@@ -59,12 +64,14 @@ _HOMES = {
     "NetworkSimulator": "simulators.network",
     "Results": "study.results",
     "Scenario": "model.scenario",
+    "Source": "dynamics.sources.equations",
     "build": "study.wiring",
-    "connect_dgu": "study.wiring",
+    "connect_dgu": "study.plugs",
     "from_pandapower": "formats.pandapower",
     "load_example": "formats.scenario_file",
     "load_results": "study.results",
     "load_scenario": "formats.scenario_file",
+    "record": "study.recording",
     "run": "study.running",
     "scenario_from_dict": "formats.scenario_tables",
     "screen": "study.screening",

@@ -68,8 +68,9 @@ def _writing(path: Path) -> Iterator[None]:
 def run(arguments: argparse.Namespace) -> int:
     """simulate a scenario, and write its results and report"""
     scenario = _scenario(arguments)
+    from mosaik_passive_dc.report.terminal import run_text
     from mosaik_passive_dc.results.recording import Listeners
-    from mosaik_passive_dc.study.output import run_into
+    from mosaik_passive_dc.study.running import execute
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results so far.
@@ -86,16 +87,16 @@ def run(arguments: argparse.Namespace) -> int:
                 bar.clear()
             say("warning", text)
 
-        text, error = run_into(
+        results = execute(
             scenario,
-            arguments.out,
             Listeners(progress, warning),
+            folder=arguments.out,
             report=not arguments.no_report,
             processes=arguments.processes,
         )
-    print(f"{text}\nResults are in {arguments.out}")
-    if error:
-        raise RunError(error)
+    print(f"{run_text(results)}\nResults are in {arguments.out}")
+    if not results.complete:
+        raise RunError(results.summary["error"])
     return 0
 
 

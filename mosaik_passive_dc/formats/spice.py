@@ -7,18 +7,11 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from mosaik_passive_dc.control.dgu import design_grid
-from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.ports import Sources
-from mosaik_passive_dc.dynamics.network.start import initial_state, operating_point
-from mosaik_passive_dc.dynamics.sources.bank import Bank
-from mosaik_passive_dc.dynamics.sources.unit import Unit, initial_states
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.verdict.forecast import starting_point
 
 TITLE = "* DC microgrid exported by mosaik-passive-dc"
 #: An event's duration, and an opened line's time constant, relative to ngspice's longest step.
@@ -59,23 +52,8 @@ class _Netlist:
         self._scenario = scenario
         #: s: ngspice's longest step, for a run that is not shorter.
         self._longest = max(0.01, scenario.simulation.duration / 1e5)
-        designs = design_grid(scenario)
-        self._units = [Unit.of_converter(dgu, designs[dgu.name]) for dgu in scenario.dgus]
-        bank = Bank(self._units, Clock(scenario.simulation.time_resolution))
-        sources = Sources([{**bank.offer(), "buses": [dgu.bus for dgu in scenario.dgus]}])
-        setpoints = np.array([dgu.setpoint for dgu in scenario.dgus])
-        self._layout = Layout(
-            scenario.buses, scenario.loads, scenario.lines, sources.buses, setpoints
-        )
-        circuit = Circuit.initial(self._layout)
-        steady = (
-            operating_point(circuit, sources) if scenario.simulation.start == "steady" else None
-        )
-        self._state = initial_state(circuit, sources, steady)[0].tolist()
-        self._voltage = dict(zip(scenario.buses, self._state, strict=False))
-        currents = steady.dgu_currents.tolist() if steady else None
-        voltages = [self._voltage[bus] for bus in sources.buses]
-        self._starts = initial_states(self._units, currents, voltages).tolist()
+        self._designs, self._start = design_grid(scenario), starting_point(scenario)
+        self._voltage = self._start.voltages
         self._node = {
             bus: bus if _SAFE.fullmatch(bus) and bus not in _TAKEN else f"bus_{k}"
             for k, bus in enumerate(scenario.buses, 1)
@@ -94,8 +72,12 @@ class _Netlist:
         yield from self._dgus()
         yield from self._loads()
         yield from self._lines()
-        for k in np.flatnonzero(~self._layout.stores).tolist():
-            node = self._node[self._layout.buses[k]]
+        stores = {
+            each.bus for each in (*self._scenario.dgus, *self._scenario.loads) if each.capacitance
+        }
+        for k, node in (
+            (k, n) for k, (bus, n) in enumerate(self._node.items()) if bus not in stores
+        ):
             yield f"Rfloat{k} {node} 0 1e9"  # Defines the voltage when the bus is cut off.
         for bus, node in self._node.items():
             yield f".ic v({node})={self._voltage[bus]!r}"
@@ -127,9 +109,9 @@ class _Netlist:
 
     def _dgus(self) -> Iterable[str]:
         out: list[str] = []
-        for k, (dgu, unit) in enumerate(zip(self._scenario.dgus, self._units, strict=True), 1):
-            current, _, zeta = self._starts[k - 1]
-            k_i, k_v, k_zeta = unit.loop.design.gains[0].tolist()
+        for k, dgu in enumerate(self._scenario.dgus, 1):
+            current, _, zeta = self._start.dgus[dgu.name][:3].tolist()
+            k_i, k_v, k_zeta = self._designs[dgu.name].gains[0].tolist()
             n, volts = f"d{k}_", self._voltage[dgu.bus]
             out.append(_comment(f"DGU {k} is", dgu.name))
             setpoint = self._value(dgu, "setpoint", f"{n}set", out) or "0"
@@ -159,7 +141,7 @@ class _Netlist:
             out.append(_comment(f"load {k} is", load.name))
             if load.capacitance:
                 out.append(f"C{n}c {node} 0 {load.capacitance!r} ic={self._voltage[load.bus]!r}")
-            held = f"max(v({node}),{float(self._layout.min_voltage[k - 1])!r})"
+            held = f"max(v({node}),{self._start.min_voltages[load.name]!r})"
             parts = [
                 value + divisor
                 for key, divisor in (
@@ -195,7 +177,7 @@ class _Netlist:
                 out.append(f"B{n}s {first} {n}a V=(1-{closed})*({across}+{quench})")
                 out.append(f"V{n}i {n}a {n}b 0")
                 first = f"{n}b"
-            current = self._state[self._layout.size + k - 1]
+            current = self._start.line_currents[line.name]
             out.append(_resistor(f"{n}r", first, f"{n}c", line.resistance))
             out.append(f"L{n}l {n}c {second} {line.inductance!r} ic={current!r}")
         return out

@@ -14,13 +14,13 @@ RECORDED = {
 }
 
 
-def all_columns(names: Mapping[str, Iterable[str]]) -> list[str]:
-    """List every column of a grid, given the names of its elements by kind."""
+def all_columns(tables: Mapping[str, Mapping[str, Mapping[str, object]]]) -> list[str]:
+    """List every column of a grid, given the tables of its elements by kind and name."""
     return [
         f"{name}.{attribute}"
         for kind, attributes in RECORDED.items()
-        for name in names[kind]
-        for attribute in attributes
+        for name, table in tables[kind].items()
+        for attribute in (*attributes, *["SOC"] * (kind == "dgu" and "energy_capacity" in table))
     ]
 
 

@@ -22,11 +22,6 @@ from mosaik_passive_dc.results.table import Table
 CSV, SUMMARY, PLOT, REPORT = "results.csv", "summary.json", "voltages.png", "report.html"
 
 
-def run_folder(path: str | os.PathLike[str], report: bool) -> Folder:
-    """The output folder of a run."""
-    return Folder(path, SUMMARY, (CSV, PLOT, REPORT), (CSV, PLOT, REPORT) if report else (CSV,))
-
-
 def open_csv(folder: Folder, columns: Sequence[str]) -> IO[str]:
     """Begin results.csv."""
     file = (folder.staging / CSV).open("w", encoding="utf-8", newline="")
@@ -60,7 +55,8 @@ def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], Table, dict[
             rows = np.loadtxt(io.StringIO(body), delimiter=",", quotechar='"', ndmin=2)
         if rows.shape != (count, len(columns)):
             raise ValueError(f"it has {len(rows)} rows, and {SUMMARY} says {count}")
-        if not np.isfinite(rows).all() or (np.diff(rows[:, 0]) <= 0).any():
+        own = rows[:, : len(columns) - len(summary.get("extra", ()))]  # Others may send NaN.
+        if not np.isfinite(own).all() or (np.diff(rows[:, 0]) <= 0).any():
             raise ValueError(
                 "its times do not rise or its values are not finite, as after rounding"
             )

@@ -7,6 +7,10 @@ from __future__ import annotations
 
 from typing import Any, Literal, NotRequired, TypedDict
 
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Unsupplied
+from mosaik_passive_dc.results.sharing import SharingCourse
+from mosaik_passive_dc.verdict.windows import WindowReport
+
 
 class Extreme(TypedDict):
     """A bus voltage with its place and time."""
@@ -17,7 +21,7 @@ class Extreme(TypedDict):
 
 
 class VoltageRange(TypedDict):
-    """Over all buses. One at 0 V from the start counts from when it first is fed."""
+    """Over all buses and the whole run."""
 
     lowest: Extreme
     highest: Extreme
@@ -31,17 +35,6 @@ class Excursion(TypedDict):
     start: float
     end: float | None
     voltage: float
-
-
-class Unsupplied(TypedDict):
-    """A load that ends the run without its supply. Powers are in W."""
-
-    load: str
-    bus: str
-    state: Literal["collapsed", "unsupplied", "never connected"]
-    voltage: float
-    power: float
-    demand: float
 
 
 class Spells(TypedDict):
@@ -118,7 +111,7 @@ class Summary(TypedDict):
     error: str | None
     steps: int
     certified: bool
-    stability: Literal["passive", "window", "modes", "unknown", "unstable"]
+    stability: Level
     #: One plain statement of what is guaranteed, for which topologies and on what evidence.
     verdict: str
     warnings: list[str]
@@ -140,15 +133,13 @@ class Summary(TypedDict):
     curtailed: dict[str, float]
     unserved: dict[str, float]
     energy_totals: EnergyTotals
-    #: A `verdict.windows.WindowReport`.
-    windows: Any
+    windows: WindowReport | None
     sharing_error: NotRequired[float | None]
-    #: A `results.sharing.SharingCourse`.
-    sharing: NotRequired[Any]
+    sharing: NotRequired[SharingCourse]
     dgus: dict[str, dict[str, Any]]
     #: The columns that came from other simulators.
     extra: list[str]
-    versions: dict[str, str]
+    versions: dict[str, str | None]
     #: The tables of a scenario file. In a world wired by hand they only describe the grid.
     scenario: dict[str, Any]
     #: Whether `scenario` alone repeats the run.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import IO
 
@@ -15,11 +16,16 @@ PIECE = 200_000
 
 
 class Table:
-    """A time and `width − 1` values in each row. With a file, the rows are kept there."""
+    """A time and `width − 1` values in each row. With a file, the rows are kept there.
+
+    The table closes that file when it is itself discarded.
+    """
 
     def __init__(self, width: int, file: IO[bytes] | None = None) -> None:
         self.width = width
         self._file = file
+        if file:
+            weakref.finalize(self, file.close)
         self._parts: list[Floats] = [np.zeros((0, width))]
         self._length = 0
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
 
 #: The attributes of the port exchange and of the record. `connect_dgu` and `build` hide them.
 PORT, DRIVE, TRACE = "port", "drive", "trace"
+#: A group's measurements and setpoints, and all buses' islands, as packed arrays.
+READINGS, SETPOINTS, ISLANDS = "readings", "setpoints", "islands"
 RECORDER = "PassiveDCRecorder"
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
 
@@ -57,16 +61,21 @@ class Model:
     params: Collection[str]
     outputs: Sequence[str] = ()
     inputs: Mapping[str, Input] = field(default_factory=dict)
-    #: An input that carries messages, which the simulator reads itself.
-    message_input: str | None = None
+    #: One or more inputs that carry messages, which the simulator reads itself.
+    message_input: str | tuple[str, ...] = ()
     #: Outputs that are not meant for users.
     hidden: Sequence[str] = ()
+
+    @functools.cached_property
+    def messages(self) -> tuple[str, ...]:
+        """The inputs that carry messages."""
+        given = self.message_input
+        return (given,) if isinstance(given, str) else given
 
     @property
     def attributes(self) -> list[str]:
         """All inputs and outputs."""
-        messages = [self.message_input] if self.message_input else []
-        return [*self.outputs, *self.inputs, *messages, *self.hidden]
+        return [*self.outputs, *self.inputs, *self.messages, *self.hidden]
 
 
 class Inbox:
@@ -75,7 +84,10 @@ class Inbox:
     mosaik repeats a value at every step. Only a change acts, so an event can override an input.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, notes: Notes) -> None:
+        self._notes = notes
+        #: Whether None can come from mosaik's cache, in place of a value that has arrived before.
+        self.cached = True
         self._sources: dict[tuple[str, str], dict[str, float]] = {}
         self._pending: dict[tuple[str, str], float] = {}
 
@@ -93,6 +105,14 @@ class Inbox:
         changed = False
         for source, raw in values.items():
             if raw is None and seconds == 0:  # A time-shifted connection has no value yet.
+                continue
+            if raw is None and self.cached and source in known:
+                text = (
+                    f"{eid}, at t = {seconds:g} s: {attribute} from {source} is None, so its last "
+                    "value holds. mosaik's cache does that to a time-shifted connection, and loses "
+                    "values if the shift is over 1; pass cache=False to mosaik.World."
+                )
+                self._notes.warn("cache", (source, attribute), text)
                 continue
             try:
                 value = spec.read(raw)

@@ -5,41 +5,23 @@ from __future__ import annotations
 import abc
 import numbers
 import warnings
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import mosaik_api_v3
+from pydantic import BaseModel
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.messages import Note
+from mosaik_passive_dc.dynamics.exchange.notes import Note, Notes
 from mosaik_passive_dc.errors import GridWarning, InputError
-from mosaik_passive_dc.model.refusals import show
+from mosaik_passive_dc.model.refusals import show, validated
+from mosaik_passive_dc.model.slips import value_warnings, wrong_keys
 from mosaik_passive_dc.simulators.attributes import Inbox, Inputs, Model, not_negative
+from mosaik_passive_dc.simulators.schedule import Profile, Schedule, Scheduled
+from mosaik_passive_dc.simulators.scheduler import Scheduler, Tap
 
-#: (tick, entity, key, value).
-Scheduled = tuple[int, str, str, float]
 Entity = dict[str, Any]
-
-
-class Schedule:
-    """A scenario's events for one simulator."""
-
-    def __init__(self, events: Iterable[Sequence[Any]] = ()) -> None:
-        self._events: deque[Sequence[Any]] = deque(sorted(events, key=lambda event: event[0]))
-
-    def due(self, tick: int) -> list[tuple[str, str, float]]:
-        """Remove and return the events up to `tick`, as (entity, key, value)."""
-        due = []
-        while self._events and self._events[0][0] <= tick:
-            _, name, key, value = self._events.popleft()
-            due.append((name, key, value))
-        return due
-
-    @property
-    def ticks(self) -> list[int]:
-        """The times of the remaining events."""
-        return [event[0] for event in self._events]
+T = TypeVar("T", bound=BaseModel)
 
 
 class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
@@ -51,7 +33,8 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         models = {
             name: {
                 "public": True,
-                "params": list(model.params),
+                # mosaik would refuse a usual slip by itself, without our advice.
+                "params": [*model.params, *wrong_keys(model.params)],
                 "attrs": model.attributes,
             }
             for name, model in self.MODELS.items()
@@ -60,10 +43,11 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._sid = ""
         self._clock = Clock(1.0)
         self._models: dict[str, Model] = {}
-        self._inbox = Inbox()
-        self._schedule = Schedule()
-        #: The (entity, attribute) pairs that a recorder wants; None without a recorder.
-        self._record: Sequence[Sequence[str]] | None = None
+        self._notes = Notes()
+        self._inbox = Inbox(self._notes)
+        self._schedule = Schedule(self._clock)
+        self._scheduler: Scheduler | None = None
+        self._taps: list[Tap] = []
 
     def init(self, sid: str, time_resolution: float = 1.0, **settings: Any) -> Any:
         """Start the simulator. mosaik passes on the keywords of `world.start`."""
@@ -109,18 +93,61 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._models[name] = self.MODELS[model]
         return {"eid": name, "type": model, **details}
 
-    def prepare(
-        self, events: Sequence[Scheduled], record: Sequence[Sequence[str]] | None = None
-    ) -> None:
-        """For `build`: hand over a scenario's events and the columns to record."""
-        self._schedule, self._record = Schedule(events), record
+    def _element(self, kind: type[T], given: Any, model: str) -> T:
+        """Check an element's parameters, unless `build` has handed over one that is checked."""
+        if isinstance(given, kind):
+            return given
+        element = validated(kind, given, model)
+        for text in value_warnings(kind, given):
+            self._notes.warn("value", (given["name"], text), f"{given['name']}: {text}")
+        return element
+
+    def prepare(self, events: Sequence[Scheduled], profiles: Sequence[Profile] = ()) -> None:
+        """For `build`: hand over a scenario's events and profiles."""
+        self._schedule = Schedule(self._clock, events, profiles)
+
+    def setup_done(self) -> Any:
+        """Take over what mosaik's scheduler does badly."""
+        self._scheduler = Scheduler.of(self.mosaik, self._sid)
+        if self._scheduler:
+            self._inbox.cached = False
+
+    def finalize(self) -> None:
+        """The world shuts down."""
+        if self._scheduler:
+            self._scheduler.close()
+
+    def _watch_inputs(self) -> None:
+        """Let `_warn_of_lost_inputs` see what is sent to this simulator."""
+        if self._scheduler:
+            self._taps = self._scheduler.tap(lambda eid: self._models[eid].inputs)
+
+    def _warn_of_lost_inputs(self, time: int, late: Sequence[str] = ()) -> None:
+        """At a step boundary: warn of overwritten values, and of late ones on the `late` inputs."""
+        for source, eid, attribute, changes in self._taps:
+            arrivals = []
+            while changes and changes[0][0] <= time:
+                arrivals.append(changes.popleft()[0])
+            if len(arrivals) > 1 and arrivals[0] < arrivals[-1]:
+                what = (
+                    f"changed {len(arrivals)} times within one step, and only its last value acts"
+                )
+            elif arrivals and attribute in late and arrivals[0] < time:
+                what = f"acts {self._clock.seconds(time - arrivals[0]):g} s late"
+            else:
+                continue
+            text = (
+                f"{eid}, at t = {self._clock.seconds(time):g} s: {attribute} from {source} {what}. "
+                "Set the network's step_size or feedback_period to the sender's period."
+            )
+            self._notes.warn("lost", (source, attribute), text)
 
     def _collect(self, time: int, inputs: Inputs) -> None:
         """Put all inputs into the inbox, except the messages that the simulator reads itself."""
         for eid, attributes in inputs.items():
             model = self._models[eid]
             for attribute, values in attributes.items():
-                if attribute != model.message_input:
+                if attribute not in model.messages:
                     self._inbox.put(self._clock.seconds(time), eid, attribute, model, values)
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> dict[str, dict[str, object]]:
@@ -129,23 +156,21 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         for eid, attributes in outputs.items():
             model, data[eid] = self._models[eid], {}
             for attribute in attributes:
-                if attribute in model.inputs or attribute == model.message_input:
+                if attribute in model.inputs or attribute in model.messages:
                     choices = ", ".join(model.outputs)
                     raise InputError(f"{eid}: {attribute} is an input; its outputs are {choices}.")
                 data[eid][attribute] = self._output(eid, attribute)
+        self._report(self._notes)
         return data
 
     @abc.abstractmethod
     def _output(self, eid: str, attribute: str) -> object:
         """One output at the present time."""
 
-    def _report(self, notes: list[Note]) -> list[Note]:
-        """Empty `notes`. Without a recorder to take them, raise their warnings here."""
-        if not notes:
-            return []
-        taken = notes.copy()
-        notes.clear()
-        for note in taken if self._record is None else ():
+    @staticmethod
+    def _report(notes: Notes) -> None:
+        """Raise the warnings that no recorder has taken."""
+        taken: list[Note] = notes.take() if notes else []
+        for note in taken:
             if note["kind"] == "warning":
                 warnings.warn(note["text"], GridWarning, stacklevel=1)
-        return taken

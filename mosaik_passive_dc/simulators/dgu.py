@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Ints
-from mosaik_passive_dc.control.dgu import design_all, design_warnings
-from mosaik_passive_dc.control.node import LinearNode, as_matrix
-from mosaik_passive_dc.control.synthesis.general import synthesise
-from mosaik_passive_dc.dynamics.exchange.messages import Note, Port, warning
-from mosaik_passive_dc.dynamics.sources.bank import Bank
-from mosaik_passive_dc.dynamics.sources.closed_loop import shared_loop
-from mosaik_passive_dc.dynamics.sources.unit import Unit
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.messages import Port, pack, unpack
+from mosaik_passive_dc.dynamics.exchange.traces import SourceTrace
+from mosaik_passive_dc.dynamics.sources.assembly import (
+    Assembly,
+    converters_bank,
+    custom_bank,
+    node_bank,
+)
+from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, VOLTAGE, Bank, Change
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import RECORDED
-from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode
-from mosaik_passive_dc.model.fields import GROUP_ID
-from mosaik_passive_dc.model.refusals import validated
+from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode, Named
+from mosaik_passive_dc.model.fields import GROUP_ID, NotNegative, Volts, to_flag
+from mosaik_passive_dc.model.refusals import suggest, validated
 from mosaik_passive_dc.simulators.attributes import (
     DRIVE,
     PORT,
+    READINGS,
     RECORDER,
+    SETPOINTS,
     TRACE,
     Input,
     Inputs,
@@ -33,12 +37,17 @@ from mosaik_passive_dc.simulators.attributes import (
     positive,
 )
 from mosaik_passive_dc.simulators.base import Entity, Simulator
+from mosaik_passive_dc.simulators.schedule import Setting
 
-_ROWS = {attribute: row for row, attribute in enumerate(RECORDED["dgu"])}
-_INPUTS = {
-    "V_set[V]": Input("setpoint", not_negative),
-    "control_cost": Input("control_cost", positive),
-}
+_SETPOINT = {"V_set[V]": Input("setpoint", not_negative)}
+_TUNING = {**_SETPOINT, "control_cost": Input("control_cost", positive)}
+_COMMAND = "U_set[V]"
+_TERMINALS = ("V[V]", "I_out[A]", "P_out[W]")
+
+
+class _Custom(Named):
+    source: Any
+    setpoint: Annotated[Volts, NotNegative]
 
 
 @dataclass
@@ -53,8 +62,9 @@ class _Channel:
     neighbours: dict[str, str] = field(default_factory=dict)
     steered: bool = False
     at_boundary: bool = True
-    notes: list[Note] = field(default_factory=list)
-    recorded: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    trace: SourceTrace | None = None
+    #: The group's setpoints as they last arrived.
+    setpoints: Floats | None = None
 
 
 class DGUSimulator(Simulator):
@@ -66,20 +76,29 @@ class DGUSimulator(Simulator):
     MODELS: ClassVar[Mapping[str, Model]] = {
         "DGU": Model(
             Converter.model_fields,
-            (*_ROWS, "T_saturated[s]"),
-            _INPUTS,
+            (*RECORDED["dgu"], "T_saturated[s]", "limited", "SOC"),
+            {
+                **_TUNING,
+                "enabled": Input("enabled", to_flag),
+                "I_max[A]": Input("max_current"),
+                "I_min[A]": Input("min_current"),
+                _COMMAND: Input("command"),
+            },
             DRIVE,
             (PORT, TRACE),
         ),
         "Node": Model(
-            MatrixNode.model_fields,
-            ("V[V]", "I_out[A]", "U[V]", "P_out[W]"),
-            _INPUTS,
+            MatrixNode.model_fields, (*_TERMINALS, "U[V]"), _TUNING, DRIVE, (PORT, TRACE)
+        ),
+        "Custom": Model(
+            _Custom.model_fields,
+            (*_TERMINALS, "I_filter[A]", "limited"),
+            _SETPOINT,
             DRIVE,
-            (PORT,),
+            (PORT, TRACE),
         ),
         # Many DGUs that are stepped as arrays and share one message.
-        "Group": Model(("dgus",), message_input=DRIVE, hidden=(PORT, TRACE)),
+        "Group": Model(("dgus",), message_input=(DRIVE, SETPOINTS), hidden=(PORT, TRACE, READINGS)),
     }
 
     def __init__(self) -> None:
@@ -88,33 +107,52 @@ class DGUSimulator(Simulator):
         self._channel_of: dict[str, _Channel] = {}
         self._now = 0
 
+    def init(self, sid: str, time_resolution: float = 1.0, **settings: Any) -> Any:
+        """Start the simulator."""
+        meta = super().init(sid, time_resolution, **settings)
+        if hasattr(self.mosaik, "world"):  # Only in mosaik's own process can it hold an object.
+            from mosaik.in_or_out_set import OutSet
+
+            # mosaik fixes the attributes now, before any source has named its states.
+            meta["models"]["Custom"]["attrs"] = OutSet()
+        return meta
+
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
-        if model == "Node":
-            unit = _matrix_unit(validated(MatrixNode, params, model))
-            doubt = unit.loop.design.doubt()
-            doubts = [f"{unit.name}, from t = 0 s: {doubt}."] if doubt else []
-            return self._channel(self._entity(unit, model), [unit], doubts)
+        table: dict[str, Any]
+        if model == "Group":
+            dgus = [self._element(DGU, each, model) for each in params["dgus"]]
+            bank, designs = converters_bank(dgus, self._clock)
+            children = [
+                self._register(dgu.name, "DGU", extra_info={"design": design})
+                for dgu, design in zip(dgus, designs, strict=True)
+            ]
+            # No name holds a tab, so further groups in one simulator cannot clash with any.
+            eid = GROUP_ID + "\t" * sum(name.startswith(GROUP_ID) for name in self._channels)
+            group = self._channel(self._register(eid, model, children=children), bank)
+            group["extra_info"][PORT]["offer"]["buses"] = [dgu.bus for dgu in dgus]
+            return group
         if model == "DGU":
-            converters: Sequence[Converter] = [validated(Converter, params, model)]
+            converter = self._element(Converter, params, model)
+            made = converters_bank([converter], self._clock)
+            table = converter.model_dump(mode="json", exclude_defaults=True)
         else:
-            converters = [validated(DGU, each, model) for each in params["dgus"]]
-        designs = design_all(converters)
-        units = [Unit.of_converter(each, designs[each.name]) for each in converters]
-        doubts = [text for each in converters for text in design_warnings(each, designs[each.name])]
-        entities = [self._entity(unit, "DGU") for unit in units]
-        if model == "DGU":
-            return self._channel(entities[0], units, doubts)
-        group = self._channel(self._register(GROUP_ID, model, children=entities), units, doubts)
-        group["extra_info"][PORT]["offer"]["buses"] = [dgu["bus"] for dgu in params["dgus"]]
-        return group
+            made, table = self._own_source(model, params)
+        details = {"design": made.designs[0], "table": table}
+        return self._channel(self._register(table["name"], model, extra_info=details), made.bank)
 
-    def _entity(self, unit: Unit, model: str) -> Entity:
-        return self._register(unit.name, model, extra_info={"design": unit.loop.design.to_dict()})
+    def _own_source(self, model: str, params: dict[str, Any]) -> tuple[Assembly, dict[str, Any]]:
+        given: MatrixNode | _Custom
+        if model == "Node":
+            made = node_bank(given := validated(MatrixNode, params, model), self._clock)
+        else:
+            given = validated(_Custom, params, model)
+            made = custom_bank(given.name, given.source, given.setpoint, self._clock)
+            for state in {*given.source.states} & {*self.MODELS[model].attributes}:
+                raise InputError(f"{given.name}: the state {state!r} is an attribute; rename it.")
+        return made, {"name": given.name, "setpoint": given.setpoint}
 
-    def _channel(self, entity: Entity, units: list[Unit], doubts: list[str]) -> Entity:
-        bank = Bank(units, self._clock)
-        bank.notes.extend(map(warning, doubts))
-        channel = _Channel(bank, {unit.name: k for k, unit in enumerate(units)})
+    def _channel(self, entity: Entity, bank: Bank) -> Entity:
+        channel = _Channel(bank, {name: k for k, name in enumerate(bank.names)})
         self._channels[entity["eid"]] = channel
         self._channel_of.update(dict.fromkeys(channel.positions, channel))
         entity.setdefault("extra_info", {})[PORT] = {"offer": bank.offer()}
@@ -122,34 +160,28 @@ class DGUSimulator(Simulator):
 
     def setup_done(self) -> Generator[Any, Any, None]:
         """Check the wiring, and learn whether anything could send inputs."""
-        related = yield self.mosaik.get_related_entities(
-            [f"{self._sid}.{name}" for name in self._channel_of]
-        )
-        for name, channel in self._channel_of.items():
-            neighbours = related[f"{self._sid}.{name}"]
-            if not any(node["type"] == "Bus" for node in neighbours.values()):
+        super().setup_done()
+        self._watch_inputs()
+        owners = {**self._channels, **self._channel_of}
+        related = yield self.mosaik.get_related_entities([f"{self._sid}.{n}" for n in owners])
+        for name, channel in owners.items():
+            neighbours = {
+                other: node["type"] for other, node in related[f"{self._sid}.{name}"].items()
+            }
+            if name in channel.positions and "Bus" not in neighbours.values():
                 raise _unconnected(name)
-            channel.neighbours.update({other: node["type"] for other, node in neighbours.items()})
-        for channel in self._channels.values():
-            size = len(channel.positions)
-            channel.recorded = np.array(
-                [
-                    _ROWS[attribute] * size + channel.positions[name]
-                    for name, attribute in self._record or ()
-                    if name in channel.positions
-                ],
-                dtype=np.intp,
-            )
+            channel.neighbours.update(neighbours)
 
+    @np.errstate(all="ignore")  # What is not finite is refused, or reported in our own words.
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Complete the step that ends now, apply inputs and events, and make the next ports."""
         self._now = time
         self._collect(time, inputs)
-        events = self._schedule.due(time)
+        samples, events = self._schedule.samples(time), self._schedule.due(time)
         following = 2**62
         for eid, channel in self._channels.items():
             if channel.next == time:
-                self._step_channel(eid, channel, inputs.get(eid, {}).get(DRIVE, {}), events)
+                self._step_channel(eid, channel, inputs.get(eid, {}), samples, events)
             following = min(following, channel.next)
         return following
 
@@ -157,60 +189,107 @@ class DGUSimulator(Simulator):
         self,
         eid: str,
         channel: _Channel,
-        drives: Mapping[str, Any],
-        events: list[tuple[str, str, float]],
+        inputs: Mapping[str, Mapping[str, Any]],
+        samples: list[Setting],
+        events: list[Setting],
     ) -> None:
-        bank, positions = channel.bank, channel.positions
+        bank, positions, drives = channel.bank, channel.positions, inputs.get(DRIVE, {})
         if len(drives) != 1:
             raise _unconnected(eid)
         ((source, by_name),) = drives.items()
-        drive = by_name[bank.units[0].name]
+        drive = by_name[bank.names[0]]
         if self._now == 0:
-            # mosaik does not say which way a connection runs, so any outsider counts.
-            network = source.partition(".")[0] + "."
-            channel.steered = any(
-                kind != RECORDER and not other.startswith(network)
-                for other, kind in channel.neighbours.items()
-            )
-        channel.at_boundary = bank.follow(self._now, drive)
+            self._learn_wiring(channel, source)
+        channel.at_boundary, channel.trace = bank.follow(self._now, drive), None
         if channel.at_boundary:
-            for name, key, value in self._inbox.take(positions) + events:
-                if name in positions:
-                    bank.change(positions[name], key, value)
+            self._warn_of_lost_inputs(self._now, late=[_COMMAND])
+            for packed in inputs.get(SETPOINTS, {}).values():
+                self._steer(channel, unpack(packed))
+            for given, announced in (
+                (samples + self._inbox.take(positions), False),
+                (events, True),
+            ):
+                changes: list[Change] = [(positions[n], *s) for n, *s in given if n in positions]  # type: ignore[misc]
+                if changes:
+                    bank.change(changes, self._clock.seconds(self._now), announced=announced)
+        if channel.at_boundary or "again" in drive:
             channel.port = bank.port(drive)
             channel.port["steered"] = channel.steered
-        channel.next, channel.notes = drive["next"], self._report(bank.notes)
+        channel.next = drive["next"]
+
+    def _learn_wiring(self, channel: _Channel, network_entity: str) -> None:
+        # mosaik does not say which way a connection runs, so any outsider counts.
+        network = network_entity.partition(".")[0] + "."
+        channel.steered = self._schedule.has_profiles or any(
+            kind != RECORDER and not other.startswith(network)
+            for other, kind in channel.neighbours.items()
+        )
+        commanded = {tap.entity for tap in self._taps if tap.attribute == _COMMAND}
+        for unit in channel.bank.units:
+            if unit.external and not (
+                unit.name in commanded if self._scheduler else channel.steered
+            ):
+                raise InputError(
+                    f'{unit.name}: controller = "external" needs another simulator on {_COMMAND}; '
+                    "connect one in a world of your own, or choose another controller."
+                )
+
+    @staticmethod
+    def _steer(channel: _Channel, setpoints: Floats) -> None:
+        """Only a change acts, as on every input."""
+        known = channel.bank.setpoints if channel.setpoints is None else channel.setpoints
+        channel.bank.steer(setpoints, np.flatnonzero(setpoints != known))
+        channel.setpoints = setpoints
+
+    def get_data(self, outputs: Mapping[str, Any]) -> dict[str, dict[str, object]]:
+        """Return the outputs at the present time."""
+        data = super().get_data(outputs)
+        for channel in self._channels.values():
+            self._report(channel.bank.notes)
+        return data
 
     def _output(self, eid: str, attribute: str) -> object:
         if attribute == PORT:
             return self._channels[eid].port
         if attribute == TRACE:
-            channel, values = self._channels[eid], []
-            if channel.at_boundary and len(channel.recorded):
-                table = channel.bank.outputs()
-                values = [table.reshape(-1, table.shape[2])[channel.recorded].ravel().tolist()]
-            return {"values": values, "notes": channel.notes}
+            channel = self._channels[eid]
+            channel.trace = channel.trace or self._trace(channel)
+            return channel.trace
+        if attribute == READINGS:
+            bank = self._channels[eid].bank
+            measured = bank.readings[[VOLTAGE, FILTER_CURRENT], :, -1]
+            return pack([*measured, bank.output_currents, bank.limits.side != 0])
         channel = self._channel_of[eid]
-        if attribute in _ROWS:
-            return float(channel.bank.outputs()[_ROWS[attribute], channel.positions[eid], -1])
-        unit, now = channel.bank.units[channel.positions[eid]], self._clock.seconds(self._now)
-        return unit.saturated_for + (
-            0.0 if unit.saturated_since is None else now - unit.saturated_since
-        )
+        return float(self._reading(channel.bank, channel.positions[eid], attribute))
+
+    def _reading(self, bank: Bank, k: int, attribute: str) -> Any:
+        if attribute == "I_out[A]":
+            return bank.output_currents[k]
+        if attribute == "P_out[W]":
+            return bank.output_currents[k] * bank.readings[VOLTAGE, k, -1]
+        if attribute == "T_saturated[s]":
+            return bank.limits.saturated_for(k, self._clock.seconds(self._now))
+        if attribute == "limited":
+            return bank.limits.side[k] != 0
+        if attribute == "SOC" and self._models[bank.names[k]] is self.MODELS["DGU"]:
+            if not bank.limits.batteries[k]:
+                raise InputError(f"{bank.names[k]}: has no SOC; give it an energy_capacity.")
+        elif attribute not in bank.attributes:
+            choices = [*_TERMINALS, *bank.attributes[2:]]
+            raise InputError(f"{bank.names[k]}: has no {attribute}; {suggest(attribute, choices)}")
+        return bank.readings[bank.attributes.index(attribute), k, -1]
+
+    def _trace(self, channel: _Channel) -> SourceTrace:
+        bank = channel.bank
+        trace: SourceTrace = {"notes": bank.notes.take() + self._notes.take()}
+        if self._now == 0:
+            trace["names"], trace["attributes"] = bank.names, list(bank.attributes[1:])
+        if channel.at_boundary:
+            trace["values"] = pack(bank.readings[1:].transpose(2, 0, 1))
+        return trace
 
 
 def _unconnected(name: str) -> InputError:
     return InputError(
         f"{name}: a DGU must be connected to exactly one bus; call connect_dgu(world, dgu, bus)."
     )
-
-
-def _matrix_unit(given: MatrixNode) -> Unit:
-    try:
-        node = LinearNode(given.A, given.Bu, given.B, given.C)
-        as_matrix("B", node.B, columns=1)
-        reference = as_matrix("E", given.E, len(node.A), 1)
-        design = synthesise(node, decay_rate=given.decay_rate, control_cost=given.control_cost)
-    except InputError as error:
-        raise type(error)(f"{given.name}: {error}") from None
-    return Unit(given.name, shared_loop(design, tuple(reference[:, 0])), given.setpoint)

@@ -1,43 +1,77 @@
-"""The mosaik simulator that joins the others' traces into rows. It runs in mosaik's process."""
+"""The mosaik simulator that hands the others' traces to a sink. It runs in mosaik's process."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import mosaik_api_v3
 
-from mosaik_passive_dc.arrays import Floats, from_list
-from mosaik_passive_dc.dynamics.exchange.messages import Note
+from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE, Inputs
+from mosaik_passive_dc.simulators.scheduler import Scheduler
+
+#: The input for other simulators' numbers is this word and their position.
+EXTRA = "extra"
 
 
 class Sink(Protocol):
     """Takes what the recorder hears."""
 
-    def add(self, times: list[float], values: Floats, notes: list[Note]) -> None:
-        """Take one exchange: `values` has a row for each column and a column for each time."""
+    def add(
+        self, network: NetworkTrace, sources: Mapping[str, SourceTrace], extras: Sequence[float]
+    ) -> None:
+        """Take one exchange. `sources` are by the full id of their entity."""
+
+    def close(self) -> None:
+        """The world shuts down."""
 
 
 class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
-    """Time-based, because an event-based sink makes mosaik 3.6 quadratic in the steps."""
+    """Time-based, so that it steps once for each exchange and for nothing else."""
 
-    def __init__(self, sink: Sink, sources: Sequence[str]) -> None:
-        """`sources` are the full ids of the traces, the network's first."""
-        model = {"public": True, "params": [], "attrs": [TRACE]}
+    def __init__(self, sink: Sink, network: str, extras: Sequence[str]) -> None:
+        """`network` is the full id of the entity with its trace, and `extras` are columns."""
+        model = {"public": True, "params": [], "attrs": [], "any_inputs": True}
         super().__init__({"type": "time-based", "models": {RECORDER: model}})
-        self._sink, self._sources = sink, sources
+        self._sink, self._network, self._columns = sink, network, extras
+        self._held = [float("nan")] * len(extras)
+        self._scheduler: Scheduler | None = None
+
+    def init(self, sid: str, time_resolution: float = 1.0) -> Any:
+        """Start the simulator."""
+        self._sid, self._resolution = sid, time_resolution
+        return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[dict[str, str]]:
         """Create the one entity."""
         return [{"eid": "recorder", "type": model}]
 
+    def setup_done(self) -> None:
+        """Mend the scheduler, also if all other simulators run in other processes."""
+        self._scheduler = Scheduler.of(self.mosaik, self._sid)
+
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Pass on one exchange, and follow the network's pace."""
-        traces = [inputs["recorder"][TRACE][source] for source in self._sources]
-        times = traces[0]["times"]
-        parts = [part for trace in traces for part in trace["values"]]
-        values = from_list(*parts)
-        notes = [note for trace in traces for note in trace["notes"]]
-        self._sink.add(times, values.reshape(-1, len(times) or 1), notes)
-        return int(traces[0]["next"])
+        received = inputs["recorder"]
+        for k, column in enumerate(self._columns):
+            for value in received.get(f"{EXTRA}{k}", {}).values():
+                try:
+                    self._held[k] = self._held[k] if value is None else float(value)
+                except (TypeError, ValueError):
+                    raise InputError(
+                        f"record, at t = {time * self._resolution:g} s: {column} = {show(value)} "
+                        "is no number; leave it out of extra."
+                    ) from None
+        sources = dict(received[TRACE])
+        network = sources.pop(self._network)
+        self._sink.add(network, sources, self._held)
+        return int(network["next"])
+
+    def finalize(self) -> None:
+        """The world shuts down."""
+        if self._scheduler:
+            self._scheduler.close()
+        self._sink.close()

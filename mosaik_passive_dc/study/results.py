@@ -10,7 +10,7 @@ from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import suggest
 from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.stored import read_folder
-from mosaik_passive_dc.study.output import save
+from mosaik_passive_dc.study.saving import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 
 class Results(Outcome):
     """A read-only array for each column of results.csv, by name: `results["bus1.V[V]"]`."""
+
+    def _repr_html_(self) -> str:
+        from mosaik_passive_dc.report.notebook import results_html
+
+        return results_html(self)
 
     def plot(self, *patterns: str, ax: Axes | None = None) -> Axes:
         """Draw the columns that match the patterns, by default the bus voltages."""

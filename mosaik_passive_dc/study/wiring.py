@@ -1,71 +1,68 @@
-"""Wires DGUs, and whole scenarios, into a mosaik world."""
+"""Wires a whole scenario into a mosaik world."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mosaik
+import numpy as np
 from mosaik.async_scenario import Entity
-from mosaik.starters import PythonStarter
+from pydantic import BaseModel
 
+from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import pack
+from mosaik_passive_dc.dynamics.sources.equations import Source
 from mosaik_passive_dc.errors import GridWarning, InputError
-from mosaik_passive_dc.model.columns import split_column
 from mosaik_passive_dc.model.elements import DGU
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
-from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
-from mosaik_passive_dc.simulators.base import Scheduled
-from mosaik_passive_dc.simulators.config import SIM_CONFIG
+from mosaik_passive_dc.model.refusals import refuse, show, suggest
+from mosaik_passive_dc.model.scenario import SECONDARY, Integration, Scenario
+from mosaik_passive_dc.model.timeline import tick_problems
 from mosaik_passive_dc.simulators.network import DGU_EVENT, STOP
-from mosaik_passive_dc.study.secondary_wiring import wire_secondary
+from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
+from mosaik_passive_dc.study.plugs import connect_dgu, grids, plug, runs_here, start
+from mosaik_passive_dc.verdict.forecast import highest_setpoints
 
 #: mosaik's scheduler slows down with the square of the number of simulators.
 MAX_SEPARATE_DGUS = 8
+Sources = Mapping[str, Source]
 
 
-def connect_dgu(world: mosaik.World, dgu: Entity, bus: Entity) -> None:
-    """Plug a `DGU` or `Node` entity into a `Bus` entity."""
-    for role, entity, models in (("dgu", dgu, ("DGU", "Node")), ("bus", bus, ("Bus",))):
-        if not isinstance(entity, Entity) or entity.type not in models:
-            given = (
-                f"the {entity.type} {entity.eid}" if isinstance(entity, Entity) else repr(entity)
-            )
-            raise InputError(
-                f"connect_dgu(world, dgu, bus): {role} is {given}; pass a {models[0]} entity."
-            )
-    _exchange_ports(world, dgu, bus)
-
-
-def _exchange_ports(world: mosaik.World, source: Entity, network: Entity) -> None:
-    world.connect(network, source, DRIVE)
-    world.connect(
-        source, network, PORT, time_shifted=1, initial_data={PORT: source.extra_info[PORT]}
-    )
-
-
-def build(world: mosaik.World, scenario: Scenario) -> dict[str, Entity]:
-    """Wire a scenario, with its events and secondary control, into your own world.
+def build(
+    world: mosaik.World,
+    scenario: Scenario,
+    *,
+    feedback_period: int | None = None,
+    sources: Sources | None = None,
+) -> dict[str, Entity]:
+    """Wire a scenario, with its events, profiles and secondary control, into your own world.
 
     Returns the entities of its buses, loads, lines and DGUs by name. Times are counted in the
     world's ticks. Entries of its `sim_config` named like those of `SIM_CONFIG` are used.
+    `feedback_period` is the period in ticks of your own controllers, whose commands then act one
+    tick after they measure. `sources` replace the equations of the DGUs that they name.
     """
-    for text in scenario.warnings + timing_warnings(scenario, Clock(world.time_resolution)):
+    entities = wire(world, scenario, feedback_period, sources or {}, dgu_groups(scenario))
+    for text in grids(world)[entities[scenario.buses[0]].sid].warnings:
         warnings.warn(text, GridWarning, stacklevel=2)
-    return wire(world, scenario, dgu_groups(scenario)).entities
+    return entities
 
 
 def dgu_groups(scenario: Scenario, size: int | None = None) -> list[Sequence[DGU]]:
     """Split the DGUs among simulators."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{scenario!r:.60} is no scenario; pass what load_scenario returns.")
     dgus = scenario.dgus
     size = size or scenario.simulation.group_size
-    size = size or (1 if len(dgus) <= MAX_SEPARATE_DGUS else len(dgus))
+    apart = len(dgus) <= MAX_SEPARATE_DGUS and not scenario.profiles  # Those make long runs.
+    size = size or (1 if apart else len(dgus))
     return [dgus[first : first + size] for first in range(0, len(dgus), size)]
 
 
-def timing_warnings(scenario: Scenario, clock: Clock) -> list[str]:
+def _timing_warnings(scenario: Scenario, clock: Clock) -> list[str]:
     """Say which of the scenario's times do not fall on a tick."""
     lengths = [("simulation: step", scenario.simulation.step)]
     if scenario.secondary:
@@ -87,106 +84,164 @@ def timing_warnings(scenario: Scenario, clock: Clock) -> list[str]:
     ][:10]
 
 
-@dataclass
-class Wiring:
-    """What `wire` has made."""
-
-    entities: dict[str, Entity] = field(default_factory=dict)
-    #: The entities that offer a trace, the network's first, and the order of their columns.
-    traces: list[Entity] = field(default_factory=list)
-    columns: list[str] = field(default_factory=list)
-
-
 def wire(
     world: mosaik.World,
     scenario: Scenario,
+    feedback_period: int | None,
+    sources: Sources,
     groups: Sequence[Sequence[DGU]],
-    columns: Sequence[str] | None = None,
     start_dgu: Callable[[int], Any] | None = None,
-) -> Wiring:
-    """Start and connect the simulators. `start_dgu` starts the one for the k-th group."""
+) -> dict[str, Entity]:
+    """Start and connect the simulators. `start_dgu` starts the one for the k-th group elsewhere."""
     clock, simulation = Clock(world.time_resolution), scenario.simulation
-    group_of = {dgu.name: k for k, group in enumerate(groups) for dgu in group}
-    # The last list of each belongs to the network.
-    events = _schedules(scenario, clock, group_of, len(groups))
-    record: list[list[tuple[str, str]]] = [[] for _ in events]
-    for name, attribute in map(split_column, columns or ()):
-        record[group_of.get(name, -1)].append((name, attribute))
-    record[-1].sort(key=lambda column: column[1])
-
+    said = scenario.warnings + _timing_warnings(scenario, clock)
+    here = runs_here(world, "DGU") and not start_dgu
+    refuse(tick_problems(scenario, clock.ticks) + _source_problems(scenario, sources, here))
+    if here:  # This lists the failures of all simulators at once.
+        design_all(dgu for dgu in scenario.dgus if dgu.name not in sources)
+    others = {node["sid"] for node in world.entity_graph.nodes.values()}
+    periods = [scenario.secondary and clock.ticks(scenario.secondary.period), feedback_period]
     network = start(
         world,
         "Network",
         step_size=clock.ticks(simulation.step),
-        feedback_period=scenario.secondary and clock.ticks(scenario.secondary.period),
-        **simulation.model_dump(include={"tolerance", "start", "max_steps"}),
+        feedback_period=[period for period in periods if period is not None],
+        **simulation.model_dump(include=set(Integration.model_fields), exclude_unset=True),
     )
+    given = _as_given if runs_here(world, "Network") else _as_tables
     grid = network.Grid(
-        buses=[{"name": name} for name in scenario.buses],
-        loads=[load.model_dump(exclude_defaults=True) for load in scenario.loads],
-        lines=[line.model_dump(exclude_defaults=True) for line in scenario.lines],
+        buses=scenario.buses,
+        loads=given(scenario.loads),
+        lines=given(scenario.lines),
+        levels=highest_setpoints(scenario),
     )
-    wiring = Wiring({child.eid: child for child in grid.children}, [grid])
-    simulators = []
+    entities = {child.eid: child for child in grid.children}
+    schedules = _schedules(scenario, clock, groups)
+    network.prepare(*schedules[-1])
     for k, group in enumerate(groups):
-        simulators.append(start_dgu(k) if start_dgu else start(world, "DGU"))
-        wiring.traces.append(_add_dgus(world, simulators[-1], group, grid, wiring.entities))
-    for simulator, its_events, its_record in zip(
-        [*simulators, network], events, record, strict=True
-    ):
-        simulator.prepare(its_events, None if columns is None else its_record)
-    wiring.columns = [".".join(column) for part in record[-1:] + record[:-1] for column in part]
+        simulator = start_dgu(k) if start_dgu else start(world, "DGU")
+        _add_dgus(world, simulator, group, sources, grid, entities, here)
+        simulator.prepare(*schedules[k])
+    built = grids(world)[grid.sid]
     if scenario.secondary:
-        wire_secondary(world, scenario, wiring.entities, start)
-    return wiring
+        from mosaik_passive_dc.study.secondary_wiring import wire_secondary
+
+        wire_secondary(world, scenario, entities, start, built.carriers, grid)
+    built.scenario, built.warnings = scenario, said
+    built.simulators = {node["sid"] for node in world.entity_graph.nodes.values()} - others
+    return entities
+
+
+def _as_given(elements: Sequence[BaseModel]) -> list[Any]:
+    return list(elements)
+
+
+def _as_tables(elements: Sequence[BaseModel]) -> list[Any]:
+    return [element.model_dump(exclude_defaults=True) for element in elements]
+
+
+def _source_problems(scenario: Scenario, sources: Sources, here: bool) -> list[str]:
+    if not isinstance(sources, Mapping):
+        return [f'sources = {show(sources)} must be a dict, such as {{"dgu1": MySource()}}']
+    dgus = {dgu.name: dgu for dgu in scenario.dgus}
+    problems = [
+        f"sources: {name!r} is no DGU; {suggest(str(name), dgus)}"
+        for name in sources
+        if name not in dgus
+    ]
+    used = [(event.target, key) for event in scenario.events for key in event.changes]
+    used += [(each.target, each.key) for each in scenario.series]
+    for name in sources.keys() & dgus.keys():
+        used += [(name, "enabled")] * (not dgus[name].enabled)
+        used += [(name, "energy_capacity")] * (dgus[name].energy_capacity is not None)
+        if not here:
+            problems.append(
+                f"{name}: its source is a Python object, which cannot go to another process; "
+                "run the DGUs in this one"
+            )
+    return problems + [
+        f"{name}: {key} cannot act on your own source, of which only the setpoint can change; "
+        "remove it, or switch a line instead"
+        for name, key in used
+        if name in sources and key != "setpoint"
+    ]
 
 
 def _add_dgus(
     world: mosaik.World,
     simulator: Any,
     group: Sequence[DGU],
+    sources: Sources,
     grid: Entity,
     entities: dict[str, Entity],
-) -> Entity:
-    """Create and connect one simulator's DGUs. Return the entity that carries their messages."""
-    tables = [dgu.model_dump(exclude_defaults=True) for dgu in group]
-    if len(group) == 1:
-        bus = entities[tables[0].pop("bus")]
-        entities[group[0].name] = entity = simulator.DGU(**tables[0])
-        connect_dgu(world, entity, bus)
-        return entity
-    entity = simulator.Group(dgus=tables)
-    _exchange_ports(world, entity, grid)
-    for dgu, child in zip(group, entity.children, strict=True):
-        entities[dgu.name] = child
-        world.entity_graph.add_edge(child.full_id, entities[dgu.bus].full_id)
-    return entity
+    here: bool,
+) -> None:
+    """Create and connect one simulator's DGUs. Those of one kind step together."""
+    kinds: dict[str, list[DGU]] = {}
+    for dgu in group:
+        if dgu.name in sources:
+            own = simulator.Custom(name=dgu.name, source=sources[dgu.name], setpoint=dgu.setpoint)
+            entities[dgu.name] = own
+            connect_dgu(world, own, entities[dgu.bus])
+        else:
+            kinds.setdefault(dgu.converter, []).append(dgu)
+    for alike in kinds.values():
+        if len(alike) == 1:
+            (table,) = _as_tables(alike)
+            bus = entities[table.pop("bus")]
+            entities[table["name"]] = simulator.DGU(**table)
+            connect_dgu(world, entities[table["name"]], bus)
+        else:
+            carrier = simulator.Group(dgus=_as_given(alike) if here else _as_tables(alike))
+            entities.update((child.eid, child) for child in carrier.children)
+            plug(world, carrier, grid, [(entities[dgu.name], entities[dgu.bus]) for dgu in alike])
 
 
 def _schedules(
-    scenario: Scenario, clock: Clock, group_of: dict[str, int], groups: int
-) -> list[list[Scheduled]]:
-    """The events for each DGU simulator, and then for the network."""
-    schedules: list[list[Scheduled]] = [[] for _ in range(groups + 1)]
-    schedules[-1].append((clock.ticks(scenario.simulation.duration), "", STOP, 0.0))
-    setpoints = {dgu.name: dgu.setpoint for dgu in scenario.dgus}
+    scenario: Scenario, clock: Clock, groups: Sequence[Sequence[DGU]]
+) -> list[tuple[list[Scheduled], list[Profile]]]:
+    """The events and profiles for each DGU simulator, and then for the network."""
+    group_of = {dgu.name: k for k, group in enumerate(groups) for dgu in group}
+    schedules: list[tuple[list[Scheduled], list[Profile]]] = [
+        ([], []) for _ in range(len(groups) + 1)
+    ]
+    stops, samples = schedules[-1]
+    stops.append((clock.ticks(scenario.simulation.duration), "", STOP, 0.0))
     for event in scenario.timeline:
         tick, name = clock.ticks(event.time), event.target
-        if scenario.secondary and name == SECONDARY:
-            schedules[-1].append((tick, "", STOP, 0.0))
-            continue
-        if name in group_of:
-            schedules[-1].append((tick, name, DGU_EVENT, 0.0))
-        for key, value in event.changes.items():
-            if key == "setpoint" and scenario.secondary:  # Keep the controller's correction.
-                key, value, setpoints[name] = "shift", value - setpoints[name], value
-            schedules[group_of.get(name, -1)].append((tick, name, key, value))
+        if name in group_of or (scenario.secondary and name == SECONDARY):
+            stops.append((tick, name, DGU_EVENT if name in group_of else STOP, 0.0))
+        if not (scenario.secondary and name == SECONDARY):
+            schedules[group_of.get(name, -1)][0].extend(
+                (tick, name, *c) for c in event.changes.items()
+            )
+    for name, key, times, values in scenario.series:
+        profile = pack(times[1:]), pack(values[1:])
+        if name in group_of or (scenario.secondary and name == SECONDARY):
+            samples.append((name, DGU_EVENT if key == "enabled" else STOP, *profile))
+        if not (scenario.secondary and name == SECONDARY):
+            schedules[group_of.get(name, -1)][1].append((name, key, *profile))
+    if scenario.secondary:
+        for events, profiles in schedules[:-1]:
+            _keep_corrections(scenario, clock, events, profiles)
     return schedules
 
 
-def start(world: mosaik.World, name: str, **settings: object) -> Any:
-    """Start one of this package's simulators, as the world's `sim_config` says if it does."""
-    if name in (world.sim_config or {}):
-        return world.start(name, **settings)
-    starter = PythonStarter.from_string(SIM_CONFIG[name]["python"])
-    return world.start(starter, f"{name}-{len(world.entity_graph)}", **settings)
+def _keep_corrections(
+    scenario: Scenario, clock: Clock, events: list[Scheduled], profiles: list[Profile]
+) -> None:
+    """Under secondary control a new setpoint shifts the DGU's, with the controller's correction."""
+    moved = {name for _, name, key, _ in events if key == "setpoint"}
+    moved |= {name for name, key, _, _ in profiles if key == "setpoint"}
+    events[:] = [each for each in events if each[2] != "setpoint"]
+    profiles[:] = [each for each in profiles if each[1] != "setpoint"]
+    own = {dgu.name: dgu.setpoint for dgu in scenario.dgus}
+    announced = {(event.target, event.time) for event in scenario.events}
+    for name in sorted(moved):
+        _, _, times, values = scenario.history(name, "setpoint")
+        shifts = np.diff(values, prepend=own[name])
+        is_event = np.array([(name, time) in announced for time in times.tolist()])
+        pairs = itertools.compress(zip(times.tolist(), shifts.tolist(), strict=True), is_event)
+        events += [(clock.ticks(time), name, "shift", shift) for time, shift in pairs]
+        if (sampled := ~is_event & (shifts != 0)).any():
+            profiles.append((name, "shift", pack(times[sampled]), pack(shifts[sampled])))

@@ -1,89 +1,192 @@
-"""The designs of a scenario and a verdict on its grid, with no simulation."""
+"""A scenario at rest: its designs, its start, and a verdict on its equilibria, with no run."""
 
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
-from mosaik_passive_dc.control.design import Design
-from mosaik_passive_dc.control.dgu import design_grid, design_warnings
-from mosaik_passive_dc.dynamics.exchange.messages import Note
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.dgu import design_all
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Note, Notes
 from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
-from mosaik_passive_dc.dynamics.sources.unit import Unit
+from mosaik_passive_dc.dynamics.network.ports import Ports
+from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
+from mosaik_passive_dc.dynamics.sources.assembly import converters_bank
 from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.verdict.equilibrium import NoEquilibriumError, find_equilibrium
-from mosaik_passive_dc.verdict.watchdog import Watchdog
+from mosaik_passive_dc.verdict.judge import Judge
+from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
+from mosaik_passive_dc.verdict.statement import statement
+from mosaik_passive_dc.verdict.windows import WindowReport
+
+#: Of profiles with more changes than this, only those around the extremes are examined.
+_MAX_SAMPLES = 200
 
 
-def design_report(scenario: Scenario) -> dict[str, Any]:
-    """What `design --json` prints. It covers the equilibria at the start and after each event."""
-    designs = design_grid(scenario)
-    texts = [text for dgu in scenario.dgus for text in design_warnings(dgu, designs[dgu.name])]
-    notes = _check_equilibria(scenario, designs)
-    certified = all(d.certified for d in designs.values()) and all(n["certified"] for n in notes)
-    if not certified:
-        verdict = "NOT CERTIFIED: the theorem does not cover this grid; see the warnings."
-    elif any(load.power for load in scenario.loads) or any(e.power for e in scenario.events):
-        verdict = (
-            "CERTIFIED near its equilibria: every DGU is passive, and so are the constant-power "
-            "loads at the voltages of this scenario."
+class DesignReport(TypedDict):
+    """What `design --json` prints."""
+
+    certified: bool
+    stability: Level
+    verdict: str
+    warnings: list[str]
+    dgus: dict[str, dict[str, Any]]
+    windows: WindowReport | None
+    secondary: NotRequired[SharingForecast]
+
+
+class StartingPoint(NamedTuple):
+    """The state at time 0, by name."""
+
+    voltages: dict[str, float]
+    line_currents: dict[str, float]
+    #: (i, v, ζ), then the delay's states. A boost's i is that of its equivalent buck.
+    dgus: dict[str, Floats]
+    min_voltages: dict[str, float]
+
+
+class _Standstill:
+    """The parts of a run, wired without mosaik."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.notes = scenario, Notes()
+        clock = Clock(scenario.simulation.time_resolution)
+        design_all(scenario.dgus)  # This lists the failures of all kinds at once.
+        kinds = dict.fromkeys(dgu.converter for dgu in scenario.dgus)
+        groups = [[dgu for dgu in scenario.dgus if dgu.converter == kind] for kind in kinds]
+        self.banks, described = zip(*(converters_bank(each, clock) for each in groups), strict=True)
+        offers = [bank.offer() for bank in self.banks]
+        for offer, group in zip(offers, groups, strict=True):
+            offer["buses"] = [dgu.bus for dgu in group]
+        self.ports = ports = Ports(offers)
+        by_name = dict(zip(ports.names, itertools.chain(*described), strict=True))
+        self.designs = {dgu.name: by_name[dgu.name] for dgu in scenario.dgus}
+        highest = highest_setpoints(scenario)
+        levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
+        layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)
+        self.circuit, self.judge = Circuit.initial(layout), Judge(layout, ports, self.notes)
+        self._in_bank = {n: (j, k) for j, b in enumerate(self.banks) for k, n in enumerate(b.names)}
+        self._in_network = {
+            e.name: k for kind in (layout.loads, layout.lines) for k, e in enumerate(kind)
+        }
+
+    def change(self, time: float, changes: list[tuple[str, str, float]]) -> None:
+        """Set keys of elements, as (name, key, value)."""
+        for j, bank in enumerate(self.banks):
+            places = ((self._in_bank.get(name), key, value) for name, key, value in changes)
+            if own := [(at[1], key, value) for at, key, value in places if at and at[0] == j]:
+                bank.change(own, time, announced=True)
+                self.ports.update(j, bank.terminals())
+            self.notes += bank.notes.take()
+        known = self._in_network
+        self.circuit = self.circuit.after(
+            [Change(key, known[name], value) for name, key, value in changes if name in known]
         )
-    else:
-        verdict = "CERTIFIED: stable under any topology, " + (
-            "and optimal for the network-wide LQR cost."
-            if all(design.certificate.optimal for design in designs.values())
-            else "but not shown to be optimal for a network-wide cost."
-        )
-    return {
-        "certified": certified,
-        "verdict": verdict,
-        "warnings": [*scenario.warnings, *texts, *(note["text"] for note in notes)],
-        "dgus": {name: design.to_dict() for name, design in designs.items()},
-    }
 
-
-def _check_equilibria(scenario: Scenario, designs: dict[str, Design]) -> list[Note]:
-    units = [Unit.of_converter(dgu, designs[dgu.name]) for dgu in scenario.dgus]
-    names = [unit.name for unit in units]
-    setpoints = np.array([unit.setpoint for unit in units])
-    dgu_buses = [dgu.bus for dgu in scenario.dgus]
-    layout = Layout(scenario.buses, scenario.loads, scenario.lines, dgu_buses, setpoints)
-    circuit = Circuit.initial(layout)
-    position = {name: k for k, name in enumerate(names)}
-    position.update({load.name: k for k, load in enumerate(scenario.loads)})
-    position.update({line.name: k for k, line in enumerate(scenario.lines)})
-    notes: list[Note] = []
-    watchdog = Watchdog(notes)
-
-    def check(time: float) -> None:
-        terminals = [unit.terminal() for unit in units]
-        try:
-            at = find_equilibrium(circuit, names, terminals)
-        except NoEquilibriumError as error:
-            watchdog.no_equilibrium(time, error)
-            return
-        for k in np.flatnonzero(at.saturated).tolist():
+    def examine(self, time: float, voltages: Floats | None) -> Floats | None:
+        """Judge the equilibrium as things are set. Return its bus voltages."""
+        finding = self.judge.examine(self.circuit, time, voltages, is_event=True)
+        if finding is None:
+            return None
+        for k in np.flatnonzero(finding.limited).tolist():
             text = (
-                f"{names[k]}, from t = {time:g} s: saturates at equilibrium; raise source_voltage."
+                f"{self.ports.names[k]}, from t = {time:g} s: is disabled or saturates at "
+                "equilibrium, which the certificate does not cover."
             )
-            watchdog.warn("saturation", k, text, certified=False)
-        watchdog.check_loads(circuit, [time], at.state[: layout.size, None])
-        watchdog.check_equilibrium(circuit, terminals, at, time, is_event=True)
+            self.notes.warn("limit", k, text, certified=False)
+        there = finding.equilibrium.point.state[: self.circuit.layout.size]
+        self.judge.check_loads(self.circuit, np.array([time]), there[:, None])
+        return there
 
-    check(0.0)
-    events = [event for event in scenario.timeline if event.target in position]
-    for time, together in itertools.groupby(events, lambda event: event.time):
-        for event in together:
-            k = position[event.target]
-            if event.setpoint is not None:
-                units[k].setpoint = event.setpoint
-            if event.control_cost is not None:
-                notes.extend(units[k].retune(event.control_cost, time))
-            if event.target not in designs:
-                circuit = circuit.after(
-                    [Change(key, k, value) for key, value in event.changes.items()]
-                )
-        check(time)
-    return notes
+
+def highest_setpoints(scenario: Scenario) -> dict[str, float]:
+    """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
+    moved = {event.target for event in scenario.events if event.setpoint is not None}
+    moved |= {each.target for each in scenario.series if each.key == "setpoint"}
+    return {name: float(scenario.history(name, "setpoint").values.max()) for name in moved}
+
+
+def starting_point(scenario: Scenario) -> StartingPoint:
+    """Where a run of the scenario begins. Raises InputError if it cannot."""
+    grid = _Standstill(scenario)
+    circuit, layout, steady = grid.circuit, grid.circuit.layout, None
+    with np.errstate(all="ignore"):
+        if scenario.simulation.start == "steady":
+            steady = grid.judge.operating_point(circuit).point
+        at = initial_point(circuit, grid.ports, steady)
+        starts = start_messages(circuit, grid.ports, steady, at)
+        states = [
+            x for bank, start in zip(grid.banks, starts, strict=True) for x in bank.start(start)
+        ]
+    values = at.state.tolist()
+    return StartingPoint(
+        dict(zip(layout.buses, values, strict=False)),
+        {line.name: value for line, value in zip(layout.lines, values[layout.size :], strict=True)},
+        dict(zip(grid.ports.names, states, strict=True)),
+        dict(zip((load.name for load in layout.loads), layout.min_voltage.tolist(), strict=False)),
+    )
+
+
+def design_report(scenario: Scenario) -> DesignReport:
+    """It covers the equilibria at the start, after each event, and at the profiles' extremes."""
+    grid, voltages = _Standstill(scenario), None
+    with np.errstate(all="ignore"):
+        for time, changes in [(0.0, []), *_moments(scenario)]:
+            grid.change(time, changes)
+            voltages = grid.examine(time, voltages)
+        if voltages is not None:
+            grid.judge.conclude(grid.circuit, voltages, 0)
+    notes: list[Note] = grid.notes
+    warnings = [note for note in notes if note["kind"] == "warning"]
+    reports = [note["windows"] for note in notes if note["kind"] == "stability" and note["windows"]]
+    designs, windows = grid.designs.values(), reports[-1] if reports else None
+    certified = all(each["certified"] for each in (*designs, *warnings))
+    report: DesignReport = {
+        "certified": certified,
+        "stability": grid.judge.level,
+        "verdict": statement(
+            certified=certified,
+            stability=grid.judge.level,
+            windows=windows,
+            optimal=all(design["optimal"] for design in designs),
+            near_equilibria=any(
+                scenario.history(e.name, "power").values.any() for e in scenario.loads
+            ),
+            secondary=scenario.secondary is not None,
+        ),
+        "warnings": [*scenario.warnings, *(note["text"] for note in warnings)],
+        "dgus": grid.designs,
+        "windows": windows,
+    }
+    if scenario.secondary:
+        report["secondary"] = forecast_sharing(scenario, grid.designs)
+        report["warnings"] += report["secondary"]["warnings"]
+    return report
+
+
+def _moments(scenario: Scenario) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:
+    """The times to examine, each with what has changed since the one before."""
+    changes = [
+        (time, each.target, each.key, value)
+        for each in scenario.series
+        for time, value in zip(each.times[1:].tolist(), each.values[1:].tolist(), strict=True)
+    ]
+    times = {change[0] for change in changes}
+    if len(times) > _MAX_SAMPLES:
+        every = np.array(sorted(times))
+        held = [s.values[np.searchsorted(s.times, every, "right") - 1] for s in scenario.series]
+        powers = [v for v, each in zip(held, scenario.series, strict=True) if each.key == "power"]
+        courses = np.array([*held, sum(powers, 0 * every)])
+        times = set(every[np.append(courses.argmin(axis=1), courses.argmax(axis=1))].tolist())
+        times |= {change[0] for change in changes if change[2] in ("closed", "enabled")}
+    times |= {event.time for event in scenario.events}
+    changes += [(e.time, e.target, *pair) for e in scenario.events for pair in e.changes.items()]
+    pending: dict[tuple[str, str], float] = {}
+    for time, together in itertools.groupby(sorted(changes, key=lambda c: c[0]), lambda c: c[0]):
+        pending.update({(name, key): value for _, name, key, value in together})
+        if time in times:
+            yield time, [(*place, value) for place, value in pending.items()]
+            pending = {}

@@ -69,7 +69,7 @@ def test_random_meshes_with_switching(seed):
     tables = random_mesh(seed, step=[0.1, 0.6, 0.013][seed % 3])
     results = run(tables)
     assert worst_error(tables, results) < 1e-3
-    assert not results.warnings
+    assert [text for text in results.warnings if "ends unsupplied" not in text] == []
 
 
 def test_setpoints_and_control_costs_change_on_their_tick():

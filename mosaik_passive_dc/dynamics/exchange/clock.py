@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from typing import overload
+
+from mosaik_passive_dc.arrays import Floats
+
 
 class Clock:
     """A time resolution."""
@@ -12,7 +16,11 @@ class Clock:
         rate = 1 / resolution
         self._rate = float(round(rate)) if abs(rate - round(rate)) < 1e-12 * rate else rate
 
-    def seconds(self, ticks: float) -> float:
+    @overload
+    def seconds(self, ticks: float) -> float: ...
+    @overload
+    def seconds(self, ticks: Floats) -> Floats: ...
+    def seconds(self, ticks: float | Floats) -> float | Floats:
         """The time of a tick."""
         return ticks / self._rate
 

@@ -35,6 +35,8 @@ def _diagonalise() -> tuple[Complexes, Complexes, Complexes]:
 RATES, TO_MODES, FROM_MODES = _diagonalise()
 #: The phasors of a constant 1.
 CONSTANT: Complexes = TO_MODES.sum(axis=0)
+#: `stages @ INTEGRAL` integrates up to each stage, over a step of length 1.
+INTEGRAL: Floats = (TO_MODES / RATES @ FROM_MODES).real
 
 #: `SHAPE @ changes` gives the Legendre coefficients of degrees 2 to 5.
 SHAPE: Floats = _TO_LEGENDRE[2:].copy()
@@ -48,7 +50,13 @@ def interpolation(fractions: Floats) -> Floats:
     return weights
 
 
-def extrapolation(fraction: float) -> Floats:
-    """Weights that give a value at this fraction of a step from its stage values alone."""
-    weights: Floats = (legendre.legvander([2 * fraction - 1], STAGES - 1) @ _FROM_STAGES).T
+def extrapolation(fractions: Floats) -> Floats:
+    """Weights that give values at these fractions of a step from its stage values alone."""
+    weights: Floats = (legendre.legvander(2 * fractions - 1, STAGES - 1) @ _FROM_STAGES).T
     return weights
+
+
+def remainder(z: Complexes) -> Complexes:
+    """The stage values of x' = λ x from x = 1, over a step with λ h = z, for each z."""
+    systems = np.eye(STAGES) - z[:, None, None] * INTEGRAL.T
+    return np.linalg.solve(systems, np.ones((len(z), STAGES, 1)))[..., 0].astype(complex)

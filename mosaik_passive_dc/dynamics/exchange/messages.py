@@ -1,28 +1,61 @@
 """All that crosses between DGUs and the network, in plain JSON values.
 
-One message serves one or many DGUs: its lists run over the DGUs first and the stages second.
-Complex numbers are written as two floats. docs/coupling.md describes the exchange.
+One message serves one or many DGUs. Its arrays are packed, and run over the DGUs first.
+docs/coupling.md describes the exchange.
 """
 
 from __future__ import annotations
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NewType, NotRequired, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mosaik_passive_dc.arrays import Floats
+
+Packed = NewType("Packed", str)
+#: What has just happened: an event, which is always resolved in time, or a change of an input.
+Disturbance = Literal["event", "input"]
+#: Ω: a point of a DC characteristic is named by its wave, v − WAVE_RESISTANCE·i_out. Unlike the
+#: voltage or the current, that rises all along the curve, through droop and limits alike.
+WAVE_RESISTANCE = 1.0
+#: As a watched signal's weight: it is a current, whose error counts relative to its size.
+CURRENT = -1.0
 
 
-class Terminal(TypedDict):
-    """A DGU as a measurement at its terminals would find it."""
+def pack(values: ArrayLike) -> Packed:
+    """Doubles as text, a character for each byte: exact, fit for JSON, and as quick as a copy."""
+    return Packed(np.asarray(values, dtype="<f8").tobytes().decode("latin-1"))
 
-    #: At DC, v = voltage − resistance·i_out.
-    voltage: float
-    resistance: float
-    #: The output impedance as the coefficients of its numerator and denominator.
-    impedance: list[list[float]]
-    #: For a limited DGU: the DC voltage at full output, and the DC resistance and the
-    #: impedance at either limit.
-    ceiling: NotRequired[float]
-    limited_resistance: NotRequired[float]
-    limited_impedance: NotRequired[list[list[float]]]
+
+def unpack(*parts: str) -> Floats:
+    """Join packed values into a flat, read-only array."""
+    return np.frombuffer("".join(parts).encode("latin-1"), dtype="<f8")
+
+
+class Branch(TypedDict):
+    """One straight piece of a DC characteristic, as a measurement would find it."""
+
+    #: The voltage for one volt of wave, of setpoint and of the limit that acts.
+    line: list[float]
+    #: An `Impedance`, or None where another simulator closes the loop.
+    impedance: dict[str, Any] | None
+
+
+class Terminals(TypedDict):
+    """DGUs at their terminals: what the operating point and its stability depend on."""
+
+    #: Five rows: the setpoint, the greatest and least current, and the greatest and least u.
+    settings: Packed
+    #: V: the voltage at no load.
+    levels: Packed
     passive: bool
+    #: For piecewise linear DGUs: the branches of each kind, by regime, and each DGU's kind.
+    #: They are left out if they have not changed.
+    branches: NotRequired[list[list[Branch]]]
+    kinds: NotRequired[list[int]]
+    #: A curve cannot be sent in full, so a nonlinear source sends what `revive` makes it from.
+    model: NotRequired[dict[str, Any]]
 
 
 class Offer(TypedDict):
@@ -32,37 +65,43 @@ class Offer(TypedDict):
     #: Left out where the mosaik connection itself says which bus is meant.
     buses: NotRequired[list[str]]
     initial_voltages: list[float | None]
-    terminals: list[Terminal]
-
-
-class Guard(TypedDict):
-    """The port holds while low ≤ e − Z·i_out ≤ high: beyond, a limit starts or ends."""
-
-    e: list[float]
-    Z: list[float]
-    low: list[float]
-    high: list[float]
+    #: 1/F: how fast the voltage falls in the instant after one ampere is drawn.
+    elastances: Packed
+    terminals: Terminals
 
 
 class StepPort(TypedDict):
-    """Over one step the terminal voltage changes by e − Z·i_out. Z is diagonal in phasors."""
+    """Over one step the voltage changes by e − Z·i_out at the stages. Z is diagonal in phasors."""
 
-    e: list[float]
-    Z: list[float]
-    guard: NotRequired[Guard]
+    e: Packed
+    Z: Packed
+    #: The same for the watched signals, several for each DGU. Their e holds values, not changes,
+    #: and the value at the step's start comes first.
+    watched_e: Packed
+    watched_Z: Packed
 
 
 class Port(TypedDict, total=False):
     """From DGUs to the network."""
 
     offer: Offer
-    #: The ports for the planned step and, if the network looks ahead, for a single tick.
+    #: The ports for the planned step and, if the network looks ahead, up to the next exchange.
     planned: StepPort
-    tick: StepPort
-    #: Changes whenever Z for a given step length does.
+    short: StepPort
+    #: For each watched signal: its weight in volts, whether it jumps with the current, and the
+    #: least and greatest value at which the ports hold.
+    watch: Packed
+    #: J, for batteries: the least and greatest integral of the product of the first two signals
+    #: at which the ports hold, and how exactly that moment is wanted.
+    reserve: Packed
+    #: Changes whenever `watch`, or Z for a given step length, does.
     version: int
-    #: The terminals that an input or event has just changed, with their positions.
-    changed: list[tuple[int, Terminal]]
+    #: Whether the ports are a linearisation, which the network's answer will improve.
+    provisional: bool
+    #: What has just changed the DGUs, their names, and their new terminals.
+    disturbance: Disturbance
+    changed: list[str]
+    terminals: Terminals
     #: Whether another simulator may send inputs at any time.
     steered: bool
 
@@ -70,11 +109,11 @@ class Port(TypedDict, total=False):
 class Start(TypedDict):
     """The state to start from."""
 
-    #: The output currents at the operating point; None for a start from zero.
-    steady: list[float] | None
+    #: The waves at the operating point; None for a start from zero.
+    steady: Packed | None
     #: The terminals after all `initial_*` values.
-    voltages: list[float]
-    currents: list[float]
+    voltages: Packed
+    currents: Packed
 
 
 class Drive(TypedDict):
@@ -85,19 +124,11 @@ class Drive(TypedDict):
     #: The end of the planned step.
     end: int
     start: NotRequired[Start]
-    #: The step just solved: its end, its stage currents, and whether its inner stages are recorded.
-    #: The currents are sent once, so they are left out at the end of a step that was solved ahead.
+    #: The step just solved: its end and its stage currents. The currents are sent once, so they
+    #: are left out at the end of a step that was solved ahead.
     solved: NotRequired[int]
-    currents: NotRequired[list[float]]
-    dense: NotRequired[bool]
-    #: After an event at the start of the solved step: the currents at the new equilibrium.
-    target: NotRequired[list[float]]
-
-
-#: A finding for the record: {"kind": "warning" | "breaker" | "saturation" | "cost", ...}.
-Note = dict[str, Any]
-
-
-def warning(text: str, *, certified: bool = True) -> Note:
-    """A warning; `certified=False` also clears the run's certificate."""
-    return {"kind": "warning", "text": text, "certified": certified}
+    currents: NotRequired[Packed]
+    #: The solution is a trial: send the ports again, linearised there.
+    again: NotRequired[bool]
+    #: After an event at the start of the solved step: the waves at the new equilibrium.
+    target: NotRequired[Packed]

@@ -15,6 +15,11 @@ from mosaik_passive_dc.dynamics.network.linear import Operator, components, oper
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Line, Load
 
+#: Generation falls to 0 over this last part of the way to `max_voltage`.
+CURTAILING = 0.02
+#: An input that raises a setpoint by this factor sets a new voltage level.
+_NEW_LEVEL = 1.25
+
 
 class Change(NamedTuple):
     """Sets entry `position` of one of a circuit's arrays."""
@@ -37,8 +42,9 @@ class Layout:
         loads: Sequence[Load],
         lines: Sequence[Line],
         dgu_buses: Sequence[str],
-        dgu_voltages: Floats,
+        levels: Floats,
     ) -> None:
+        """`levels` are the highest voltages that the DGUs are known to be set to."""
         position = {name: k for k, name in enumerate(buses)}
 
         def find(names: Iterable[str]) -> Ints:
@@ -67,14 +73,33 @@ class Layout:
         )
         self.dgu_sum = self.summing(self.dgu_bus)
 
-        region = components(self.size, self.from_bus, self.to_bus)
+        #: For each bus, the first bus that lines could join it to.
+        self.region = components(self.size, self.from_bus, self.to_bus)
+        self.max_voltage = self.padded([load.max_voltage or 0.0 for load in loads])
+        self.max_voltage[self.max_voltage == 0] = np.inf
+        self._given_min_voltage = self.padded([load.min_voltage or 0.0 for load in loads])
+        self._levels, self._ramping = np.zeros(len(levels)), False
+        self._set_levels(levels)
+
+    def raise_levels(self, levels: Floats) -> bool:
+        """Follow setpoints that inputs have raised far, as in a soft start. Say if any has."""
+        risen = bool((levels > _NEW_LEVEL * self.nominal[self.dgu_bus]).any())
+        self._ramping |= risen
+        # Once a ramp has begun it is followed to its end. A controller's corrections are not.
+        if risen or (self._ramping and (levels > self.nominal[self.dgu_bus]).any()):
+            self._set_levels(levels)
+            return True
+        return False
+
+    def _set_levels(self, levels: Floats) -> None:
+        self._levels = np.maximum(self._levels, levels)
         highest = np.zeros(self.size)
-        np.maximum.at(highest, region[self.dgu_bus], dgu_voltages)
+        np.maximum.at(highest, self.region[self.dgu_bus], self._levels)
         #: V: for each bus, the highest setpoint that lines could join it to.
-        self.nominal = np.where(highest[region] > 0, highest[region], highest.max())
+        self.nominal = np.where(highest[self.region] > 0, highest[self.region], highest.max())
         # Half is where a source behind a resistance delivers most power, so every
         # high-voltage operating point lies above it.
-        given = self.padded([load.min_voltage or 0.0 for load in loads])
+        given = self._given_min_voltage
         self.min_voltage = np.where(given > 0, given, self.nominal[self.load_bus] / 2)
 
     def padded(self, of_loads: Sequence[float]) -> Floats:
@@ -107,11 +132,33 @@ class Sinks:
     current: Floats
     power: Floats
     min_voltage: Floats
+    #: Infinite for a load that is not curtailed.
+    max_voltage: Floats
+
+    @functools.cached_property
+    def curtails(self) -> bool:
+        """Whether any generation has a max_voltage."""
+        generating = (self.current < 0) | (self.power < 0)
+        return bool((generating & np.isfinite(self.max_voltage)).any())
+
+    @functools.cached_property
+    def kinks(self) -> Floats:
+        """V: the voltages at which a current's formula changes, as (kinks, sinks, 1)."""
+        ramp = [(1 - CURTAILING) * self.max_voltage, self.max_voltage] * self.curtails
+        return np.array([self.min_voltage, *ramp])
+
+    def _parts(self, voltage: Floats) -> tuple[Floats, Floats]:
+        """The current and the power, with generation curtailed."""
+        if not self.curtails:
+            return self.current, self.power
+        kept = np.clip((1 - voltage / self.max_voltage) / CURTAILING, 0.0, 1.0)
+        current, power = self.current, self.power
+        return np.maximum(current, kept * current), np.maximum(power, kept * power)
 
     def chord(self, voltage: Floats) -> Floats:
         """S: current over voltage. It is constant below min_voltage."""
-        held = np.maximum(voltage, self.min_voltage)
-        return (self.current + self.power / held) / held
+        held, (current, power) = np.maximum(voltage, self.min_voltage), self._parts(voltage)
+        return (current + power / held) / held
 
     def drawn(self, voltage: Floats) -> Floats:
         """A: the current."""
@@ -119,8 +166,27 @@ class Sinks:
 
     def slope(self, voltage: Floats) -> Floats:
         """S: the incremental conductance."""
-        held = np.maximum(voltage, self.min_voltage)
-        return np.where(voltage > self.min_voltage, -self.power / held**2, self.chord(voltage))
+        held, (current, power) = np.maximum(voltage, self.min_voltage), self._parts(voltage)
+        slope = np.where(voltage > self.min_voltage, -power, current * held + power) / held**2
+        if self.curtails:
+            generated = -np.minimum(self.current, 0) - np.minimum(self.power, 0) / held
+            on_ramp = (voltage > self.kinks[1]) & (voltage < self.max_voltage)
+            slope += on_ramp * generated * voltage / held / (CURTAILING * self.max_voltage)
+        return slope
+
+    def withheld(self, voltage: Floats) -> Floats:
+        """W: the generation that is curtailed."""
+        current, power = self._parts(voltage)
+        withheld: Floats = (current - self.current) * voltage + (power - self.power)
+        return withheld
+
+    def toward(self, old: Floats, new: Floats) -> Floats:
+        """The next voltages to linearise at. Newton's method would leap over a curtailing ramp."""
+        if not self.curtails:
+            return new
+        _, low, high = self.kinks
+        leaps = ((old <= low) & (new >= high)) | ((old >= high) & (new <= low))
+        return np.where(leaps, (1 - CURTAILING / 2) * self.max_voltage, new)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +220,8 @@ class Circuit:
             return self
         changed = dataclasses.replace(self, **new)
         if "closed" not in new:  # The islands are the same, and finding them takes long.
-            vars(changed)["islands"] = self.islands
+            kept = ["islands"] + ["anchored", "dead", "shunt"] * ("conductance" not in new)
+            vars(changed).update({key: getattr(self, key) for key in kept})
         return changed
 
     @functools.cached_property
@@ -203,7 +270,8 @@ class Circuit:
                 f"{layout.load_name(k)}: min_voltage has no default, because no DGU starts with "
                 "a setpoint above 0; give the load a min_voltage."
             )
-        columns = (each[loads, None] for each in (self.current, self.power, layout.min_voltage))
+        arrays = self.current, self.power, layout.min_voltage, layout.max_voltage
+        columns = (each[loads, None] for each in arrays)
         return Sinks(loads, layout.load_bus[loads], *columns)
 
     @functools.cached_property
@@ -215,6 +283,18 @@ class Circuit:
         """S: each bus's incremental conductance, for columns of bus voltages."""
         slopes: Floats = self.sink_sum @ self.sinks.slope(voltages[self.sinks.bus])
         return self.shunt[:, None] + slopes
+
+    @functools.cached_property
+    def bare(self) -> Ints:
+        """The positions among `sinks` of those with no capacitor, behind an inductive line."""
+        layout = self.layout
+        if layout.stores[self.sinks.bus].all():
+            return np.zeros(0, dtype=np.intp)
+        inductive = self.closed & (layout.inductance > 0)
+        group = self.joined_by(self.closed & ~inductive)
+        ends = np.append(layout.from_bus[inductive], layout.to_bus[inductive])
+        exposed = np.isin(group, group[ends]) & ~np.isin(group, group[layout.stores])
+        return np.flatnonzero(exposed[self.sinks.bus])
 
     def load_power(self, voltages: Floats) -> Floats:
         """W: what each load takes, without its capacitor, for columns of bus voltages."""

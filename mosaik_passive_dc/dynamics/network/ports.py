@@ -3,100 +3,125 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Hashable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats, from_list
-from mosaik_passive_dc.dynamics.exchange.collocation import (
-    FROM_MODES,
-    MODES,
-    STAGES,
-    TO_MODES,
-    interpolation,
+from mosaik_passive_dc.arrays import Complexes, Floats, Ints
+from mosaik_passive_dc.dynamics.exchange.collocation import FROM_MODES, MODES, STAGES, TO_MODES
+from mosaik_passive_dc.dynamics.exchange.messages import (
+    Disturbance,
+    Offer,
+    Port,
+    Terminals,
+    unpack,
 )
-from mosaik_passive_dc.dynamics.exchange.messages import Offer, Port
-from mosaik_passive_dc.dynamics.network.stages import Ports
 
-_SAMPLES = np.linspace(0.0, 1.0, 41)
-_SAMPLING = interpolation(_SAMPLES)
+Which = Literal["planned", "short"]
 
 
-class Sources:
+class StepPorts(NamedTuple):
+    """All DGUs' ports for one step."""
+
+    seconds: float
+    e: Floats
+    #: Equal keys mean equal impedances, so `Z` is called only for a new key.
+    key: Hashable
+    Z: Callable[[], Complexes]
+
+
+class Watch(NamedTuple):
+    """The signals that the DGUs want watched; see `Port`. Each array has an entry for each."""
+
+    owner: Ints
+    weight: Floats
+    jumps: Ints
+    #: The positions of those with a finite bound, and their bounds.
+    guarded: Ints
+    low: Floats
+    high: Floats
+
+
+class Ports:
     """All DGUs, in the order of their messages."""
 
     def __init__(self, offers: Sequence[Offer]) -> None:
         self.names = [name for offer in offers for name in offer["names"]]
         self.buses = [bus for offer in offers for bus in offer["buses"]]
-        self.terminals = [terminal for offer in offers for terminal in offer["terminals"]]
         self.initial_voltages = [v for offer in offers for v in offer["initial_voltages"]]
+        self.elastances = unpack(*(offer["elastances"] for offer in offers))
         ends = [0, *itertools.accumulate(len(offer["names"]) for offer in offers)]
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self.limited = any("ceiling" in terminal for terminal in self.terminals)
-        self.passive = all(terminal["passive"] for terminal in self.terminals)
-        self.steered = False
-        #: V: the highest setpoint or initial voltage so far.
-        self.highest_voltage = max(
-            [1.0, *(t["voltage"] for t in self.terminals), *filter(None, self.initial_voltages)]
-        )
+        #: The latest of each message, with the parts that it left out filled in.
+        self.terminals = [offer["terminals"] for offer in offers]
+        self._read_terminals()
+        self.steered = self.provisional = self.limited = False
         self._ports: Sequence[Port] = ()
         self._versions: tuple[int, ...] = ()
 
-    def receive(self, ports: Sequence[Port]) -> tuple[bool, bool]:
-        """Take the ports for a step. Return whether any DGU has changed, and whether its gains."""
-        self._ports, self._versions = ports, tuple([port["version"] for port in ports])
-        changed = retuned = False
-        for port, part in zip(ports, self.slices, strict=True):
-            self.steered |= port["steered"]
-            for k, terminal in port.get("changed", ()):
-                retuned |= terminal["impedance"] != self.terminals[part.start + k]["impedance"]
-                self.terminals[part.start + k], changed = terminal, True
-                self.highest_voltage = max(self.highest_voltage, terminal["voltage"])
-        if retuned:
-            self.passive = all(terminal["passive"] for terminal in self.terminals)
-        return changed, retuned
+    def update(self, k: int, terminals: Terminals) -> None:
+        """Take new terminals for the k-th message."""
+        self.terminals[k] = self.terminals[k] | terminals
+        self._read_terminals()
 
-    def ports(self, which: Literal["planned", "tick"], seconds: float) -> Ports:
-        """Join the ports for the planned step or for a single tick."""
+    def _read_terminals(self) -> None:
+        self.passive = all(each["passive"] for each in self.terminals)
+        #: V: each DGU's voltage at no load.
+        self.levels = unpack(*(each["levels"] for each in self.terminals))
+
+    def receive(self, ports: Sequence[Port]) -> tuple[Disturbance | None, list[str]]:
+        """Take the ports for a step. Return what has changed DGUs, and their names."""
+        self._ports, versions = ports, tuple([port["version"] for port in ports])
+        if versions != self._versions:
+            self._versions = versions
+            self._read_watch()
+        disturbance: Disturbance | None = None
+        names = []
+        for k, port in enumerate(ports):
+            if "disturbance" in port:
+                disturbance = "event" if disturbance == "event" else port["disturbance"]
+                names += port["changed"]
+                self.terminals[k] = self.terminals[k] | port["terminals"]
+        if disturbance:
+            self._read_terminals()
+        return disturbance, names
+
+    def _read_watch(self) -> None:
+        ports, sizes = self._ports, [part.stop - part.start for part in self.slices]
+        self.steered = any(port["steered"] for port in ports)
+        self.provisional = any(port.get("provisional") for port in ports)
+        each = [len(port["watch"]) // (32 * size) for port, size in zip(ports, sizes, strict=True)]
+        counts = np.repeat(each, sizes)
+        weight, jumps, low, high = unpack(*(port["watch"] for port in ports)).reshape(-1, 4).T
+        guarded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        owner = np.repeat(np.arange(len(counts)), counts)
+        self.watch = Watch(
+            owner, weight, np.flatnonzero(jumps), guarded, low[guarded], high[guarded]
+        )
+        with_reserve = np.repeat(["reserve" in port for port in ports], sizes)
+        #: The first watched signal of each DGU that has a `reserve`.
+        self.reserving = (np.cumsum(counts) - counts)[with_reserve]
+        self.limited = bool(len(guarded) or len(self.reserving))
+
+    def reserves(self) -> Floats:
+        """The bounds on the batteries' energies, as rows: least, greatest and negligible."""
+        return unpack(*[port.get("reserve", "") for port in self._ports]).reshape(-1, 3).T
+
+    def step(self, which: Which, seconds: float) -> StepPorts:
+        """Join the ports for the planned step, or for the one up to this exchange."""
         ports = self._ports
-        return Ports(
+        return StepPorts(
             seconds,
-            from_list(*[port[which]["e"] for port in ports]).reshape(-1, STAGES),
+            unpack(*[port[which]["e"] for port in ports]).reshape(-1, STAGES),
             self._versions,
-            lambda: _phasors([port[which]["Z"] for port in ports]),
+            lambda: unpack(*[port[which]["Z"] for port in ports]).view(complex).reshape(-1, MODES),
         )
 
-    def limit_crossing(self, currents: Floats, tolerance: float) -> float | None:
-        """The fraction of the planned step at which a DGU has just reached or left a limit.
-
-        None if no DGU overruns such a point by more than `tolerance` volts.
-        """
-        guarded = [
-            (port["planned"]["guard"], part)
-            for port, part in zip(self._ports, self.slices, strict=True)
-            if "guard" in port["planned"]
-        ]
-        loads = np.concatenate([currents[part] for _, part in guarded]) @ TO_MODES
-        drops = (_phasors([guard["Z"] for guard, _ in guarded]) * loads) @ FROM_MODES
-        changes = from_list(*[guard["e"] for guard, _ in guarded]).reshape(-1, STAGES) - drops.real
-        low = from_list(*[guard["low"] for guard, _ in guarded])[:, None]
-        high = from_list(*[guard["high"] for guard, _ in guarded])[:, None]
-
-        def overrun(weights: Floats) -> Floats:
-            values = changes @ weights
-            worst: Floats = np.maximum(low - values, values - high).max(axis=0)
-            return worst
-
-        fractions, beyond = _SAMPLES, overrun(_SAMPLING)
-        if beyond.max() <= tolerance:
-            return None
-        for _ in range(3):
-            first = max(int((beyond > tolerance / 2).argmax()), 1)
-            fractions = fractions[first - 1] + _SAMPLES * (fractions[first] - fractions[first - 1])
-            beyond = overrun(interpolation(fractions))
-        return float(fractions[(beyond > tolerance / 2).argmax()])
-
-
-def _phasors(lists: Sequence[list[float]]) -> Complexes:
-    return from_list(*lists).view(complex).reshape(-1, MODES)
+    def watched(self, which: Which, currents: Floats) -> Floats:
+        """The watched signals at the start and the stages, for these stage currents."""
+        ports = [port[which] for port in self._ports]
+        values = unpack(*[port["watched_e"] for port in ports]).reshape(-1, 1 + STAGES).copy()
+        Z = unpack(*[port["watched_Z"] for port in ports]).view(complex).reshape(-1, MODES)
+        values[:, 1:] -= ((Z * (currents @ TO_MODES)[self.watch.owner]) @ FROM_MODES).real
+        return values

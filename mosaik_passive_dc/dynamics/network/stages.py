@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,20 +19,14 @@ from mosaik_passive_dc.dynamics.exchange.collocation import (
     TO_MODES,
 )
 from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.linear import Pattern, Solve
+from mosaik_passive_dc.dynamics.network.linear import Operator, Pattern, Solve
+from mosaik_passive_dc.dynamics.network.ports import StepPorts
 
 #: From an entry's three phasor values to its block in the matrix of all stages.
 _BLOCKS = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES).reshape(MODES, -1)
-
-
-class Ports(NamedTuple):
-    """All DGUs' ports for one step."""
-
-    seconds: float
-    e: Floats
-    #: Equal keys mean equal impedances, so `Z` is called only for a new key.
-    key: Hashable
-    Z: Callable[[], Complexes]
+#: Ω: a line below this is a tie. Its admittance would swamp all others, and its current could not
+#: be told from its voltage, so that current is an unknown of its own.
+_TIE = 1e-5
 
 
 class NotConvergedError(ArithmeticError):
@@ -46,16 +40,13 @@ class NotConvergedError(ArithmeticError):
 class _Admittances(NamedTuple):
     """At the step's three complex frequencies."""
 
+    #: It is 0 for a tie.
     line: Complexes
     dgu: Complexes
-    shunt: Complexes
+    #: The nodal matrices' entries, which begin with their diagonals.
+    entries: Complexes
     #: By whether it holds the loads' slopes: the solver of the nodal equations.
     solvers: dict[bool, Solve]
-
-    def entries(self, slope: Floats | float) -> Complexes:
-        """The nodal matrices' entries, with an extra conductance at each bus."""
-        between = -self.line
-        return np.concatenate([self.shunt + slope, self.line, self.line, between, between])
 
 
 class StageSolver:
@@ -67,9 +58,13 @@ class StageSolver:
     def __init__(self, layout: Layout, tolerance: float) -> None:
         self._layout = layout
         self._accuracy = 1e-3 * tolerance
-        buses, first, second = np.arange(layout.size), layout.from_bus, layout.to_bus
-        self._rows = np.concatenate([buses, first, second, first, second])[:, None]
-        self._columns = np.concatenate([buses, first, second, second, first])[:, None]
+        self._ties = ties = np.flatnonzero(layout.resistance < _TIE)
+        #: The unknowns: the bus voltages, then the ties' currents.
+        self._size = layout.size + len(ties)
+        first, second, every = layout.from_bus, layout.to_bus, np.arange(self._size)
+        own, ends = np.tile(every[layout.size :], 2), np.append(first[ties], second[ties])
+        self._rows = np.concatenate([every, first, second, first, second, ends, own])[:, None]
+        self._columns = np.concatenate([every, first, second, second, first, own, ends])[:, None]
         # The three systems are interleaved in one matrix, so that one call solves them all.
         self._pattern = self._interleaved(np.arange(MODES), np.arange(MODES))
         self._across = layout.incidence.T
@@ -85,11 +80,11 @@ class StageSolver:
         return Pattern(
             (width * self._rows + rows).ravel(),
             (width * self._columns + columns).ravel(),
-            width * self._layout.size,
+            width * self._size,
         )
 
     def solve(
-        self, circuit: Circuit, state: Floats, ports: Ports, *, insist: bool
+        self, circuit: Circuit, state: Floats, ports: StepPorts, *, insist: bool
     ) -> tuple[Floats, Floats]:
         """Return the changes of the state and the DGUs' output currents, at the stages.
 
@@ -104,37 +99,53 @@ class StageSolver:
         drop = (self._across @ voltages - layout.resistance * currents)[:, None] * CONSTANT
         e = ports.e @ TO_MODES
         fed = layout.dgu_sum @ (Y.dgu * e) - layout.incidence @ (Y.line * drop) - unbalance
+        if len(ties := self._ties):
+            fed = np.concatenate([fed, circuit.closed[ties, None] * drop[ties]])
         if not len(circuit.sinks.loads):
-            rise = self._nodal(Y, fed, sloped=False)
+            solution = self._nodal(Y, fed, sloped=False)
         else:
             try:
-                rise = self._simplified_newton(circuit, voltages[:, None], Y, fed)
+                solution = self._simplified_newton(circuit, voltages[:, None], Y, fed)
             except NotConvergedError:
                 if not insist:
                     raise
-                rise = self._full_newton(circuit, voltages[:, None], Y, fed)
+                solution = self._full_newton(circuit, voltages[:, None], Y, fed)
+        rise = solution[: layout.size]
         flow = Y.line * (drop + self._across @ rise)
+        if len(ties):
+            flow[ties] = solution[layout.size :]
         output = Y.dgu * (e - rise[layout.dgu_bus])
         stages = (np.concatenate([rise, flow, output]) @ FROM_MODES).real
         return stages[: len(state)], stages[len(state) :]
 
-    def _admittances(self, circuit: Circuit, ports: Ports) -> _Admittances:
+    def _admittances(self, circuit: Circuit, ports: StepPorts) -> _Admittances:
         key = ports.seconds, ports.key
         if key in self._cache:
             self._cache.move_to_end(key)
             return self._cache[key]
-        layout, rates = self._layout, RATES / ports.seconds
+        layout, rates, closed = self._layout, RATES / ports.seconds, circuit.closed[:, None]
         impedance = layout.resistance[:, None] + layout.inductance[:, None] * rates
-        dgu = 1 / ports.Z()
+        line, dgu, ties = closed / impedance, 1 / ports.Z(), self._ties
+        line[ties] = 0.0
         shunt = circuit.shunt[:, None] + layout.capacitance[:, None] * rates + layout.dgu_sum @ dgu
-        self._cache[key] = found = _Admittances(circuit.closed[:, None] / impedance, dgu, shunt, {})
+        parts, between = [shunt], -line
+        if len(ties):
+            on = closed[ties] * np.ones(MODES)
+            parts += [np.where(on, impedance[ties], 1.0), line, line, between, between]
+            parts += [on, -on, -on, on]
+        else:
+            parts += [line, line, between, between]
+        self._cache[key] = found = _Admittances(line, dgu, np.concatenate(parts), {})
         if len(self._cache) > self._capacity:
             self._cache.popitem(last=False)
         return found
 
     def _nodal(self, Y: _Admittances, fed: Complexes, *, sloped: bool) -> Complexes:
         if sloped not in Y.solvers:
-            entries = Y.entries(self._slope if sloped else 0.0)
+            entries = Y.entries
+            if sloped:
+                entries = entries.copy()
+                entries[: len(self._slope)] += self._slope
             Y.solvers[sloped] = self._pattern.factorise(entries.ravel())
         return Y.solvers[sloped](fed.ravel()).reshape(-1, MODES)
 
@@ -142,27 +153,27 @@ class StageSolver:
         self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
     ) -> Complexes:
         """Iterate with the loads' slopes frozen for as long as that converges fast."""
-        sinks, change = circuit.sinks, np.zeros((len(start), STAGES))
+        sinks, size, change = circuit.sinks, len(start), np.zeros((len(start), STAGES))
+        by_bus: Operator = circuit.sink_sum
         for attempt in range(3):
             if attempt:
-                self._slope = circuit.sink_sum @ sinks.slope((start + change)[sinks.bus, -1:])
+                self._slope = by_bus @ sinks.slope((start + change)[sinks.bus, -1:])
                 for cached in self._cache.values():
                     cached.solvers.pop(True, None)
             previous = np.inf
             for _ in range(8):
-                drawn = circuit.sink_sum @ sinks.drawn((start + change)[sinks.bus])
+                drawn, right = by_bus @ sinks.drawn((start + change)[sinks.bus]), fed.copy()
+                right[:size] -= (drawn - self._slope * change) @ TO_MODES
                 try:
-                    rise = self._nodal(
-                        Y, fed - (drawn - self._slope * change) @ TO_MODES, sloped=True
-                    )
+                    solution = self._nodal(Y, right, sloped=True)
                 except np.linalg.LinAlgError:
                     break
-                improved = (rise @ FROM_MODES).real
+                improved = (solution[:size] @ FROM_MODES).real
                 move = float(np.abs(improved - change).max())
                 rate = move / previous
                 # What remains is about move·rate/(1 − rate); the first round gives no rate.
                 if move < 1e-4 * self._accuracy or 0 < move * rate < self._accuracy * (1 - rate):
-                    return rise
+                    return solution
                 if not rate < 1:
                     break
                 change, previous = improved, move
@@ -173,25 +184,25 @@ class StageSolver:
     def _full_newton(
         self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
     ) -> Complexes:
-        """Newton's method on all stages at once, for loads that cross min_voltage within a tick."""
-        sinks, stages = circuit.sinks, np.arange(STAGES)
+        """Newton's method on all stages at once, for loads that pass a kink within the step."""
+        sinks, stages, size = circuit.sinks, np.arange(STAGES), len(start)
         pattern = self._interleaved(np.repeat(stages, STAGES), np.tile(stages, STAGES))
-        blocks, right = (Y.entries(0.0) @ _BLOCKS).real, (fed @ FROM_MODES).real
-        moves = np.ones((len(start), STAGES))
+        blocks, right = (Y.entries @ _BLOCKS).real, (fed @ FROM_MODES).real
+        moves = np.ones((len(sinks.bus), STAGES))
+        origin = start[sinks.bus] * moves
         # A bus without capacitance jumps when its solution ceases to exist: down, or back up.
-        high = 2 * self._layout.nominal[:, None]
-        for change in (0 * moves, -start * moves, (high - start) * moves):
+        at: Floats
+        for at in (origin, 0 * moves, 2 * self._layout.nominal[sinks.bus, None] * moves):
             with contextlib.suppress(np.linalg.LinAlgError):
                 for _ in range(30):
-                    at_sinks = (start + change)[sinks.bus]
-                    slope = circuit.sink_sum @ sinks.slope(at_sinks)
-                    entries = blocks.copy()
-                    entries[: len(start), :: STAGES + 1] += slope
-                    rest = right - circuit.sink_sum @ sinks.drawn(at_sinks) + slope * change
-                    improved = pattern.factorise(entries.ravel())(rest.ravel()).reshape(-1, STAGES)
-                    change, moves = improved, np.abs(improved - change)
+                    slope, entries, rest = sinks.slope(at), blocks.copy(), right.copy()
+                    entries[:size, :: STAGES + 1] += circuit.sink_sum @ slope
+                    rest[:size] -= circuit.sink_sum @ (sinks.drawn(at) - slope * (at - origin))
+                    solution = pattern.factorise(entries.ravel())(rest.ravel()).reshape(-1, STAGES)
+                    improved = origin + solution[sinks.bus]
+                    at, moves = sinks.toward(at, improved), np.abs(improved - at)
                     if moves.max() < self._accuracy:
-                        return change @ TO_MODES
+                        return solution @ TO_MODES
                     if not moves.max() < 1e30:
                         break
-        raise NotConvergedError(int(sinks.bus[moves[sinks.bus].max(axis=1).argmax()]))
+        raise NotConvergedError(int(sinks.bus[moves.max(axis=1).argmax()]))

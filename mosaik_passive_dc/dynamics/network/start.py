@@ -2,41 +2,51 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES, RATES
+from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Start, pack
 from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.dynamics.network.ports import Sources
-from mosaik_passive_dc.dynamics.network.stages import NotConvergedError, Ports, StageSolver
+from mosaik_passive_dc.dynamics.network.ports import Ports, StepPorts
+from mosaik_passive_dc.dynamics.network.stages import NotConvergedError, StageSolver
 from mosaik_passive_dc.dynamics.network.switching import allowed_currents
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import refuse
-from mosaik_passive_dc.verdict.equilibrium import (
-    Equilibrium,
-    NoEquilibriumError,
-    find_equilibrium,
-)
 
 #: s: over so short a step only the quantities without storage move.
 _INSTANT = 1e-11
 
 
-def operating_point(circuit: Circuit, sources: Sources) -> Equilibrium:
-    """The steady start, or an InputError that says why there is none."""
-    try:
-        steady = find_equilibrium(circuit, sources.names, sources.terminals)
-    except NoEquilibriumError as error:
-        raise InputError(f"{error}.") from None
-    if steady.shortfall:
-        raise InputError(f'{steady.shortfall}, or set start = "zero" to run it as it is.')
-    return steady
+class Point(NamedTuple):
+    """The network at one moment."""
+
+    #: The bus voltages, then the line currents.
+    state: Floats
+    dgu_currents: Floats
+
+    def waves(self, circuit: Circuit) -> Floats:
+        """V: where the DGUs are on their characteristics, if this is an equilibrium."""
+        return self.state[circuit.layout.dgu_bus] - WAVE_RESISTANCE * self.dgu_currents
 
 
-def initial_state(
-    circuit: Circuit, sources: Sources, steady: Equilibrium | None
-) -> tuple[Floats, Floats]:
-    """Apply the `initial_*` values to the start. Return the state and the DGUs' currents."""
+def start_messages(circuit: Circuit, ports: Ports, steady: Point | None, at: Point) -> list[Start]:
+    """What the DGUs behind each port start from."""
+    voltages = at.state[circuit.layout.dgu_bus]
+    return [
+        {
+            "steady": pack(steady.waves(circuit)[part]) if steady else None,
+            "voltages": pack(voltages[part]),
+            "currents": pack(at.dgu_currents[part]),
+        }
+        for part in ports.slices
+    ]
+
+
+def initial_point(circuit: Circuit, sources: Ports, steady: Point | None) -> Point:
+    """Apply the `initial_*` values to the operating point, or to a start from zero."""
     layout = circuit.layout
     base = steady.state if steady else np.zeros(layout.size + len(layout.lines))
     outputs = steady.dgu_currents if steady else np.zeros(len(sources.names))
@@ -47,7 +57,7 @@ def initial_state(
     for k, line in enumerate(layout.lines):
         currents[k] = currents[k] if line.initial_current is None else line.initial_current
     if (state == base).all():
-        return state, outputs
+        return Point(state, outputs)
     allowed = allowed_currents(circuit, currents)
     refuse(
         [
@@ -59,9 +69,9 @@ def initial_state(
     )
     currents[:] = allowed
     # For an instant, each DGU is its output capacitor.
-    elastance = np.array([[terminal["impedance"][0][0]] for terminal in sources.terminals])
+    elastance = sources.elastances[:, None]
     e = _INSTANT * elastance * outputs[:, None] * NODES
-    ports = Ports(_INSTANT, e, None, lambda: _INSTANT * elastance / RATES)
+    ports = StepPorts(_INSTANT, e, None, lambda: _INSTANT * elastance / RATES)
     try:
         changes, stage_outputs = StageSolver(layout, 1e-4).solve(circuit, state, ports, insist=True)
     except NotConvergedError as error:
@@ -69,10 +79,10 @@ def initial_state(
             f"{layout.buses[error.bus]}: no voltage fits the initial values; give it a capacitance."
         ) from None
     follows = np.append(~layout.stores, layout.inductance == 0)
-    return state + follows * changes[:, -1], stage_outputs[:, -1]
+    return Point(state + follows * changes[:, -1], stage_outputs[:, -1])
 
 
-def _initial_voltages(circuit: Circuit, sources: Sources) -> dict[int, float]:
+def _initial_voltages(circuit: Circuit, sources: Ports) -> dict[int, float]:
     layout = circuit.layout
     given = [
         *zip(sources.names, layout.dgu_bus, sources.initial_voltages, strict=True),

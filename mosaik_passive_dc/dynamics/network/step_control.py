@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 #: The error measure grows with this power of the step length.
 _ORDER = 5
@@ -19,39 +19,47 @@ class StepControl:
     multiples of the tolerance.
     """
 
-    def __init__(self, longest: int, feedback_period: int | None, stops: Iterable[int]) -> None:
-        self._longest = self._length = longest
-        self._period = feedback_period
-        self._stops = sorted(stops)
+    def __init__(self, longest: int, feedback_periods: Sequence[int]) -> None:
+        self.longest = self.length = longest
+        self._periods = feedback_periods
+        self._stops: list[int] = []
         #: Whether the proposed length is a guess, which must be tried before it is taken.
         self.unproven = True
 
     def stop_at(self, tick: int) -> None:
         """Make `tick` a step boundary."""
-        heapq.heappush(self._stops, tick)
+        if tick not in self._stops:
+            heapq.heappush(self._stops, tick)
+
+    def boundary(self, now: int) -> int:
+        """The next tick at which a step must end."""
+        while self._stops and self._stops[0] <= now:
+            heapq.heappop(self._stops)
+        fixed = (now // self.longest + 1) * self.longest
+        if self._stops:
+            fixed = min(fixed, self._stops[0])
+        for (
+            period
+        ) in self._periods:  # A controller's answer arrives one tick after its measurement.
+            fixed = min(fixed, now + (-now % period or 1))
+        return fixed
 
     def plan(self, now: int) -> tuple[int, bool]:
         """Return where the step from `now` ends, and whether error control shortened it."""
-        while self._stops and self._stops[0] <= now:
-            heapq.heappop(self._stops)
-        fixed = (now // self._longest + 1) * self._longest
-        if self._stops:
-            fixed = min(fixed, self._stops[0])
-        if self._period:  # A controller's answer arrives one tick after its measurement.
-            fixed = min(fixed, now + (-now % self._period or 1))
-        end = now + self._length
+        fixed = self.boundary(now)
+        end = now + self.length
         # A step is stretched a little rather than leave a sliver before a fixed boundary.
-        return (end, True) if end + self._length // 8 < fixed else (fixed, False)
+        return (end, True) if end + self.length // 8 < fixed else (fixed, False)
 
     def taken(self, length: int, error: float, *, tried: bool) -> None:
         """Learn from a step that stands. `tried` says that it could have been refused."""
-        if tried and 2 * length > self._length:
+        if tried and 2 * length > self.length:
             self.unproven = False
         growth = (_SAFETY / max(error, 1e-30)) ** (1 / _ORDER)
         if growth >= 2:  # A step that a boundary cut short says nothing against a longer one.
-            self._length = max(self._length, self._rung(length * min(growth, 4)))
+            self.length = max(self.length, self._rung(length * min(growth, 4)))
         else:
-            self._length = min(self._length, self._rung(length * max(growth, 1 / 16)))
+            self.length = min(self.length, self._rung(length * max(growth, 1 / 16)))
 
     def refused(self, length: int, error: float) -> None:
         """Learn from a step that was tried and found too long."""
@@ -59,10 +67,37 @@ class StepControl:
 
     def at_most(self, ticks: float) -> None:
         """Shorten the proposal."""
-        self._length = min(self._length, self._rung(ticks))
+        self.length = min(self.length, self._rung(min(ticks, self.longest)))
         self.unproven = True
 
     def _rung(self, ticks: float) -> int:
         """The longest length on the ladder that does not exceed `ticks` by more than rounding."""
-        halvings = max(0, math.ceil(math.log2(self._longest / max(ticks, 0.5)) - 0.01))
-        return max(1, round(math.ldexp(self._longest, -halvings)))
+        halvings = max(0, math.ceil(math.log2(self.longest / max(ticks, 0.5)) - 0.01))
+        return max(1, round(math.ldexp(self.longest, -halvings)))
+
+
+class Patience:
+    """Tells a transient that decays, however slowly, from an oscillation that lasts."""
+
+    def __init__(self, max_steps: int) -> None:
+        self._max_steps, self._block = max_steps, max(max_steps // 4, 100)
+        self.reset()
+
+    def reset(self) -> None:
+        """A new transient begins."""
+        self._steps = self._record_at = 0
+        self._bends = self._cubes = 0.0
+        self._record = math.inf
+
+    def exhausted(self, length: int, bend: float) -> bool:
+        """Count a step that error control shortened. Return whether to give up."""
+        self._steps += 1
+        self._bends += bend
+        self._cubes += float(length) ** 3
+        if self._steps % self._block:
+            return False
+        # A step's cubic part, over its length cubed, is in proportion to the amplitude.
+        amplitude, self._bends, self._cubes = self._bends / self._cubes, 0.0, 0.0
+        if amplitude < 0.999 * self._record:
+            self._record, self._record_at = amplitude, self._steps
+        return self._steps >= max(self._max_steps, 2 * self._record_at)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.network.circuit import Circuit
 from mosaik_passive_dc.dynamics.network.linear import Pattern, totals
 
@@ -44,11 +44,9 @@ def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
     return currents
 
 
-def lost_energy(circuit: Circuit, opened: Floats, before: Floats, after: Floats) -> Floats:
-    """J: the magnetic energy that vanished, shared among the lines marked 1 in `opened`."""
-    inductance = circuit.layout.inductance
-    own = opened * inductance * before**2 / 2
-    others = float(((1 - opened) * inductance) @ (before**2 - after**2)) / 2
-    weights = opened * before**2
-    lost: Floats = own + max(others, 0.0) * weights / (weights.sum() or 1.0)
+def lost_energy(circuit: Circuit, cut: Bools, before: Floats, after: Floats) -> Floats:
+    """J: the magnetic energy that vanished, shared among the `cut` lines."""
+    vanished = circuit.layout.inductance * (before**2 - after**2) / 2
+    own, weights = cut * np.maximum(vanished, 0.0), cut * before**2
+    lost: Floats = own + max(vanished[~cut].sum(), 0.0) * weights / (weights.sum() or 1.0)
     return lost

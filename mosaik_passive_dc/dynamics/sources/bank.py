@@ -1,217 +1,320 @@
-"""Steps one or many DGUs as arrays, and makes their ports."""
+"""What all ways of stepping DGUs share: following the network, settings, batteries and outputs."""
 
 from __future__ import annotations
 
+import abc
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Ints, from_list
+from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.collocation import STAGES, extrapolation, interpolation
+from mosaik_passive_dc.dynamics.exchange.collocation import (
+    INTEGRAL,
+    STAGES,
+    extrapolation,
+    interpolation,
+)
 from mosaik_passive_dc.dynamics.exchange.messages import (
+    Disturbance,
     Drive,
-    Note,
     Offer,
     Port,
     Start,
     StepPort,
-    warning,
+    Terminals,
+    pack,
+    unpack,
 )
-from mosaik_passive_dc.dynamics.sources.closed_loop import Regime
-from mosaik_passive_dc.dynamics.sources.responses import Responses, shared_responses
-from mosaik_passive_dc.dynamics.sources.unit import Unit, equilibria, initial_states
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.sources.limits import Limits
+from mosaik_passive_dc.dynamics.sources.loop import Loop, buck_loop, node_loop
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.elements import Converter
 
-#: Stands for "no bound" in a guard, because JSON has no infinity.
-_FAR = 1e300
+#: The rows of every bank's readings. A bank may add more.
+VOLTAGE, FILTER_CURRENT, APPLIED = range(3)
+#: A change of one of these is an event, even if an input makes it.
+_EVENT_KEYS = ("enabled", "control_cost")
+#: Sets one key of the DGU at a position.
+Change = tuple[int, str, float]
 
 
-class Bank:
-    """The DGUs behind one port message."""
+@dataclass
+class Unit:
+    """One DGU of a bank."""
 
-    def __init__(self, units: Sequence[Unit], clock: Clock) -> None:
-        self.units = units
-        self.notes: list[Note] = []
+    name: str
+    setpoint: float
+    #: Its linear law. A user's own source has none.
+    loop: Loop | None = None
+    #: Its keys, if it is one of ours.
+    converter: Converter | None = None
+
+    @property
+    def external(self) -> bool:
+        """Whether another simulator gives its command."""
+        return self.loop is not None and self.loop.stand_in is not None
+
+
+class Bank(abc.ABC):
+    """The DGUs behind one port message, as arrays."""
+
+    #: The outputs that the rows of `readings` hold.
+    attributes: Sequence[str] = ("V[V]", "I_filter[A]", "U[V]")
+
+    def __init__(self, units: Sequence[Unit], clock: Clock, size: int) -> None:
+        self.units, self.names, self.notes = units, [unit.name for unit in units], Notes()
+        self.limits = Limits(self.names, [unit.converter for unit in units], self.notes)
+        if self.limits.has_batteries:
+            self.attributes = (*self.attributes, "SOC")
         self._clock = clock
-        self._size = size = len(units[0].loop.reference)
-        #: For each DGU a column (state, setpoint, limit, stage currents).
-        self._columns = np.zeros((len(units), size + 2 + STAGES, 1))
-        self._state = self._columns[:, :size, 0]
-        self._currents = self._columns[:, -STAGES:, 0]
-        self._columns[:, size, 0] = [unit.setpoint for unit in units]
-        self._ceiling = np.array([unit.source_voltage for unit in units])
-        self._floor = np.where(np.isfinite(self._ceiling), 0.0, -np.inf)
-        self._guarded = bool(np.isfinite(self._ceiling).any())
-        #: −1 at the lower limit, 1 at the upper, otherwise 0.
-        self._side = np.zeros(len(units), dtype=int)
-        self._responses: Responses | None = None
-        self._version = 0
-        self._changed: set[int] = set()
-        self._origin = self._now = 0
-        #: The states at the last step's stages, and whether the inner ones are recorded.
-        self._shown: Floats = self._state[:, None]
-        self._dense = False
+        self._state: Floats = np.zeros((len(units), size))
+        self.setpoints = np.array([unit.setpoint for unit in units])
+        self._external = np.array([unit.external for unit in units])
+        #: What drives each law: its setpoint, or the command from outside.
+        self._driving = self.setpoints.copy()
+        #: The output currents at the step's start, and at the stages of its latest solution.
+        self._current: Floats = np.zeros(len(units))
+        self._currents: Floats = np.zeros((len(units), STAGES))
+        self._origin = self._now = self._version = 0
         self._ahead: int | None = None
-        self._table: Floats | None = None
+        self._readings: Floats | None = None
+        self._disturbance: Disturbance | None = None
+        self._changed: list[str] = []
+
+    @abc.abstractmethod
+    def terminals(self) -> Terminals:
+        """What the network may know of the DGUs as they are set now."""
+
+    @abc.abstractmethod
+    def _elastances(self) -> Floats:
+        """1/F: the rate at which each voltage falls for one ampere drawn."""
+
+    @abc.abstractmethod
+    def _rest(self, waves: Floats) -> Floats:
+        """The states at these points of the DC characteristics."""
+
+    @abc.abstractmethod
+    def _charge(self, voltages: Floats) -> None:
+        """Move the states as little as it takes to give these voltages."""
+
+    @abc.abstractmethod
+    def _stages(self, end: int) -> Floats:
+        """The states, as (DGUs, stages, states), of the step to `end` with `_currents`."""
+
+    @abc.abstractmethod
+    def _read(self, states: Floats, currents: Floats) -> Floats:
+        """The readings, without SOC, as (attributes, DGUs, times)."""
+
+    @abc.abstractmethod
+    def _begin_port(self, drive: Drive) -> Port:
+        """Prepare for `_step_port`. Return what the port says beside its steps."""
+
+    @abc.abstractmethod
+    def _step_port(self, end: int) -> StepPort:
+        """The port for the step to `end`."""
+
+    def _supplied(self, readings: Floats) -> Floats:
+        """W: the power on the source's side."""
+        power: Floats = readings[FILTER_CURRENT] * readings[APPLIED]
+        return power
+
+    def _cost(self, waves: Floats) -> float | None:
+        """The optimal cost of settling at these waves, if the theory gives one."""
+        return None
+
+    def _retuned(self, k: int, previous: Loop) -> None:  # noqa: B027
+        """Go on with the k-th unit's new loop."""
 
     def offer(self) -> Offer:
         """What the network needs before the first step."""
         return {
-            "names": [unit.name for unit in self.units],
-            "initial_voltages": [unit.initial_voltage for unit in self.units],
-            "terminals": [unit.terminal() for unit in self.units],
+            "names": self.names,
+            "initial_voltages": [getattr(u.converter, "initial_voltage", None) for u in self.units],
+            "elastances": pack(self._elastances()),
+            "terminals": self.terminals(),
         }
+
+    def _settings(self) -> Floats:
+        limits = self.limits
+        floor = np.where(np.isfinite(limits.source_voltage), 0.0, -np.inf)
+        return np.array([self.setpoints, limits.high, limits.low, limits.source_voltage, floor])
+
+    def start(self, start: Start) -> Floats:
+        """Set and return the states at time 0, after the `initial_*` values."""
+        if start["steady"] is not None:
+            self._state[:] = self._rest(unpack(start["steady"]))
+        self._current = unpack(start["currents"])
+        self._currents = np.repeat(self._current[:, None], STAGES, axis=1)
+        self._apply_initial_values()
+        self._charge(unpack(start["voltages"]))
+        states = np.repeat(self._state[:, None], STAGES, axis=1)
+        self._readings = self._with_charge(self._read(states, self._currents), 0.0)[0]
+        return self._state
+
+    def _apply_initial_values(self, current_scale: Floats | None = None) -> None:
+        for k, unit in enumerate(self.units):
+            if (given := unit.converter) and given.initial_current is not None:
+                scale = 1.0 if current_scale is None else current_scale[k]
+                self._state[k, 0] = scale * given.initial_current
+            if given and given.initial_integrator is not None:
+                self._state[k, 2] = given.initial_integrator
 
     def follow(self, tick: int, drive: Drive) -> bool:
         """Move to `tick` with the network's currents. Return whether it is a step boundary."""
-        self._now, self._table = tick, None
+        self._now, self._readings = tick, None
         if "start" in drive:
-            self._start(drive["start"])
+            self.start(drive["start"])
             return True
         if "target" in drive:
-            self._note_cost(drive["target"])
-        if currents := drive.get("currents"):
-            alone = len(currents) == STAGES
-            self._currents[:] = currents if alone else from_list(currents).reshape(-1, STAGES)
+            cost = self._cost(unpack(drive["target"]))
+            self.notes.append({"kind": "cost", "tick": self._origin, "cost": cost})
+        if "currents" in drive:
+            self._currents = unpack(drive["currents"]).reshape(-1, STAGES)
         if drive["solved"] > tick:  # The network only looked ahead.
             self._ahead = drive["solved"]
             return False
-        states = self._stages(tick)
-        self._state[:] = states[:, -1]
-        self._shown, self._dense = states, drive["dense"]
+        states, seconds = self._stages(tick), self._clock.seconds(tick - self._origin)
+        readings = self._read(states, self._currents)
+        self._readings, self.limits.energy = self._with_charge(readings, seconds)
+        self._state[:], self._current = states[:, -1], self._currents[:, -1]
         self._origin, self._ahead = tick, None
         return True
 
-    def _stages(self, end: int) -> Floats:
-        """The states at the stages of the step that ends at `end`."""
-        response = self._current_responses().over(self._clock.seconds(end - self._origin))
-        return (response.states @ self._columns).reshape(-1, STAGES, self._size)
+    def _with_charge(self, readings: Floats, seconds: float) -> tuple[Floats, Floats]:
+        """Add the state of charge to a step's readings. Return the energies at its end too."""
+        limits = self.limits
+        if not limits.has_batteries:
+            return readings, limits.energy
+        given = seconds * self._supplied(readings) @ INTEGRAL
+        energy = limits.energy[:, None] - given * limits.batteries[:, None]
+        charge = np.clip(energy / limits.capacity[:, None], 0.0, 1.0)
+        return np.concatenate([readings, [charge]]), energy[:, -1]
 
-    def _start(self, start: Start) -> None:
-        self._state[:] = initial_states(self.units, start["steady"], start["voltages"])
-        self._currents[:, -1] = start["currents"]
-        self._shown = self._state[:, None].copy()
+    @property
+    def readings(self) -> Floats:
+        """The attributes, as (attributes, DGUs, times), before any change acts.
 
-    def _note_cost(self, target: list[float]) -> None:
-        """Note this bank's part of the optimal cost from the present state to the target."""
-        designs, cost = [unit.loop.design for unit in self.units], None
-        if all(design.certificate.optimal for design in designs):
-            offsets = self._state - equilibria(self.units, target)
-            storages = np.array([design.storage for design in designs])
-            cost = float(np.einsum("ki,kij,kj", offsets, storages, offsets)) / 2
-        self.notes.append({"kind": "cost", "tick": self._origin, "cost": cost})
-
-    def outputs(self) -> Floats:
-        """V, I_filter, I_out, U and P_out, as (5, DGUs, recorded stages).
-
-        They show the moment before any change acts.
+        The last time is the present. At a step boundary, the times are the step's stages.
         """
-        if self._table is None:
-            self._table = self._tabulate()
-        return self._table
-
-    def _tabulate(self) -> Floats:
-        first = 0 if self._dense else -1
-        states, currents = self._shown[:, first:], self._currents[:, first:]
-        if self._ahead is not None:
-            fraction = (self._now - self._origin) / (self._ahead - self._origin)
-            weights = interpolation(np.array([fraction]))
-            # The last step's final current is gone, so the stages alone give the present one.
-            currents = self._currents @ extrapolation(fraction)
+        if self._readings is None:
+            assert self._ahead is not None
             start = self._state[:, None]
+            weights = interpolation(self._fraction())
             states = start + weights.T @ (self._stages(self._ahead) - start)
-        table = np.empty((5, *currents.shape))
-        table[0:4:3] = (self._current_responses().observed @ states.swapaxes(1, 2)).swapaxes(0, 1)
-        table[1] = states[:, :, 0]
-        table[2] = currents
-        if self._guarded:
-            np.clip(table[3], self._floor[:, None], self._ceiling[:, None], out=table[3])
-        np.multiply(table[0], currents, out=table[4])
-        return table
+            self._readings = self._read(states, self.output_currents[:, None])
+            if self.limits.has_batteries:
+                charge = np.clip(self.limits.energy / self.limits.capacity, 0.0, 1.0)
+                self._readings = np.concatenate([self._readings, [charge[:, None]]])
+        return self._readings
 
-    def change(self, k: int, key: str, value: float) -> None:
-        """Set the `setpoint` or `control_cost` of the k-th DGU, or `shift` its setpoint."""
-        unit = self.units[k]
+    @property
+    def output_currents(self) -> Floats:
+        """A: at the present time."""
+        if self._ahead is None:
+            return self._current
+        # The current may have jumped at the step's start, so the stages alone give it.
+        return (self._currents @ extrapolation(self._fraction()))[:, 0]
+
+    def _fraction(self) -> Floats:
+        assert self._ahead is not None
+        return np.array([(self._now - self._origin) / (self._ahead - self._origin)])
+
+    def change(self, changes: Sequence[Change], time: float, *, announced: bool = False) -> None:
+        """Apply changes at a step boundary. An `announced` one is a scenario's event."""
+        limited = False
+        for k, key, value in changes:
+            if key == "command":  # It is part of the loop, not a disturbance.
+                self._driving[k] = self._command_for(k, value)
+            elif self._set(k, key, value, time):
+                self._disturb("event" if key in _EVENT_KEYS else "input", [self.names[k]])
+                limited |= key not in ("setpoint", "shift")
+                if key == "enabled" and not announced:
+                    what = f"{self.names[k]}: enabled = {str(bool(value)).lower()}"
+                    self.notes.append({"kind": "switch", "tick": self._now, "what": what})
+        if limited:
+            self.limits.refresh(time)
+            self._version += 1
+
+    def steer(self, setpoints: Floats, changed: Ints) -> None:
+        """Set many setpoints at once."""
+        if len(changed):
+            self.setpoints[changed] = setpoints[changed]
+            self._driving = np.where(self._external, self._driving, self.setpoints)
+            self._disturb("input", [self.names[k] for k in changed[:10]])
+
+    def _command_for(self, k: int, value: float) -> float:
+        if not self._external[k]:
+            raise InputError(
+                f'{self.names[k]}: U_set[V] needs controller = "external"; set that, or connect '
+                "V_set[V]."
+            )
+        return value
+
+    def _set(self, k: int, key: str, value: float, time: float) -> bool:
         if key == "control_cost":
-            if value == unit.loop.design.control_cost:
-                return
-            self.outputs()
-            previous = unit.loop
-            self.notes += unit.retune(value, self._clock.seconds(self._now))
-            self._state[k] = unit.loop.take_over(previous, self._state[k])
-            self._responses = None
+            return self._retune(k, value, time)
+        if key not in ("setpoint", "shift"):
+            return self.limits.set(k, key, value)
+        old = self.setpoints[k]
+        self.setpoints[k] = value + (old if key == "shift" else 0.0)
+        if not self._external[k]:
+            self._driving[k] = self.setpoints[k]
+        return bool(self.setpoints[k] != old)
+
+    def _retune(self, k: int, cost: float, time: float) -> bool:
+        unit, said = self.units[k], f"control_cost = {cost:g}"
+        previous, given = unit.loop, unit.converter
+        assert previous is not None
+        if given and given.controller != "passive":
+            text = f'{unit.name}: {said} has no effect on controller = "{given.controller}".'
+            self.notes.warn("unused", k, text)
+            return False
+        if previous.design.control_cost is None:
+            raise InputError(
+                f"{unit.name}, at t = {time:g} s: {said} cannot retune gains that have no control "
+                "cost; remove gains."
+            )
+        if math.isclose(cost, previous.design.control_cost, rel_tol=1e-15):
+            return False
+        design = previous.design.retune(cost)
+        if previous.stiffness:
+            unit.loop = buck_loop(design, previous.stiffness * previous.drive[0], False)
         else:
-            setpoint = value + (unit.setpoint if key == "shift" else 0.0)
-            if setpoint == unit.setpoint:
-                return
-            unit.setpoint = self._columns[k, self._size, 0] = setpoint
-        self._changed.add(k)
+            unit.loop = node_loop(design, tuple(previous.plant[:, previous.size]))
+        self._state[k] = unit.loop.take_over(previous, self._state[k])
+        self._retuned(k, previous)
+        if not previous.design.flaw() and (doubt := design.flaw()):
+            text = f"{unit.name}, from t = {time:g} s: {doubt}."
+            self.notes.warn("retuned", (k, cost), text, certified=False)
+        return True
+
+    def _disturb(self, kind: Disturbance, names: list[str]) -> None:
+        self._disturbance = "event" if self._disturbance == "event" else kind
+        self._changed += names
 
     def port(self, drive: Drive) -> Port:
         """The ports for the step that the network has planned."""
-        if self._guarded:
-            self._update_limits()
-        port: Port = {"planned": self._step_port(drive["end"] - self._origin)}
+        limits = self.limits
+        if limits.has_batteries and self._ahead is None and len(ended := limits.check_batteries()):
+            before = limits.high.copy(), limits.low.copy()
+            limits.refresh(self._clock.seconds(self._now))
+            # Becoming empty or full is a trip. The release from it moves nothing.
+            tighter = (limits.high < before[0]).any() or (limits.low > before[1]).any()
+            self._disturb("event" if tighter else "input", [self.names[k] for k in ended])
+            self._version += 1
+        port = self._begin_port(drive)
+        port["planned"] = self._step_port(drive["end"])
         if drive["next"] < drive["end"]:
-            port["tick"] = self._step_port(1)
-        if self._changed:
-            port["changed"] = [(k, self.units[k].terminal()) for k in sorted(self._changed)]
-            self._changed.clear()
+            port["short"] = self._step_port(drive["next"])
+        if limits.has_batteries:
+            port["reserve"] = pack(limits.reserve())
+        if self._disturbance:
+            port["disturbance"], port["changed"] = self._disturbance, self._changed
+            port["terminals"] = self.terminals()
+            self._disturbance, self._changed = None, []
         port["version"] = self._version
         return port
-
-    def _step_port(self, ticks: int) -> StepPort:
-        response = self._current_responses().over(self._clock.seconds(ticks))
-        e = response.free @ self._columns
-        if not self._guarded:
-            return {"e": e.ravel().tolist(), "Z": response.Z}
-        command = self._commands()
-        low = np.choose(self._side + 1, [-np.inf, self._floor, self._ceiling]) - command
-        high = np.choose(self._side + 1, [self._floor, self._ceiling, np.inf]) - command
-        return {
-            "e": e[:, :STAGES].ravel().tolist(),
-            "Z": response.Z,
-            "guard": {
-                "e": e[:, STAGES:].ravel().tolist(),
-                "Z": response.guard_Z,
-                "low": np.maximum(low, -_FAR).tolist(),
-                "high": np.minimum(high, _FAR).tolist(),
-            },
-        }
-
-    def _commands(self) -> Floats:
-        commands: Floats = (self._current_responses().observed[:, 1] * self._state).sum(axis=1)
-        return commands
-
-    def _update_limits(self) -> None:
-        command = self._commands()
-        # The slack keeps rounding from counting as saturation, as in a start from u = 0.
-        side: Ints = (command > self._ceiling + 1e-9).astype(int) - (command < self._floor - 1e-9)
-        now = self._clock.seconds(self._now)
-        for k in np.flatnonzero(side != self._side).tolist():
-            unit, limit = self.units[k], self._ceiling[k] if side[k] > 0 else 0.0
-            self._columns[k, self._size + 1, 0] = limit
-            self._responses = None
-            if unit.saturated_since is not None:
-                unit.saturated_for += now - unit.saturated_since
-            elif not unit.saturated_for:
-                text = (
-                    f"{unit.name} saturates at t = {now:g} s (u = {limit:g} V with source_voltage"
-                    f" = {unit.source_voltage:g}), which the certificate does not cover."
-                )
-                self.notes.append(warning(text, certified=False))
-            unit.saturated_since = now if side[k] else None
-            self.notes.append(
-                {"kind": "saturation", "dgu": unit.name, "time": now, "on": bool(side[k])}
-            )
-        self._side = side
-
-    def _current_responses(self) -> Responses:
-        if self._responses is None:
-            regimes: list[Regime] = [
-                unit.loop.limited if side else unit.loop.free
-                for unit, side in zip(self.units, self._side, strict=True)
-            ]
-            self._responses = shared_responses(regimes, self._guarded)
-            self._version += 1
-        return self._responses

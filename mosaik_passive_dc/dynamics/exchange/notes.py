@@ -1,0 +1,144 @@
+"""Findings for the record, in plain JSON values."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypedDict
+
+from mosaik_passive_dc.dynamics.exchange.messages import Packed
+
+#: The evidence that an equilibrium is stable, from the strongest to none.
+Level = Literal["passive", "window", "modes", "unknown", "unstable"]
+#: What can keep a DGU from following its law.
+Cause = Literal["source_voltage", "max_current", "min_current", "disabled", "empty", "full"]
+#: Time at one of these counts as saturation.
+SATURATING = ("source_voltage", "max_current", "min_current")
+_MAX_OF_A_KIND = 10
+
+
+class Unsupplied(TypedDict):
+    """A load without its supply. Powers are in W."""
+
+    load: str
+    bus: str
+    state: Literal["collapsed", "unsupplied", "never connected"]
+    voltage: float
+    power: float
+    demand: float
+
+
+class WarningNote(TypedDict):
+    """Something to know before trusting the numbers."""
+
+    kind: Literal["warning"]
+    text: str
+    #: False also clears the run's certificate.
+    certified: bool
+
+
+class BreakerNote(TypedDict):
+    """A line's current was cut, and its magnetic energy lost."""
+
+    kind: Literal["breaker"]
+    line: str
+    time: float
+    current: float
+    energy: float
+    #: By a load, and not by a breaker.
+    chopped: bool
+
+
+class LimitNote(TypedDict):
+    """From this time a DGU is held by this cause, or by none."""
+
+    kind: Literal["limit"]
+    dgu: str
+    time: float
+    cause: Cause | None
+
+
+class CostNote(TypedDict):
+    """A part of the optimal cost of settling from an event; None where the theory gives none."""
+
+    kind: Literal["cost"]
+    tick: int
+    cost: float | None
+
+
+class SwitchNote(TypedDict):
+    """An input has switched a line or a DGU, which counts as an event."""
+
+    kind: Literal["switch"]
+    tick: int
+    what: str
+
+
+class TargetNote(TypedDict):
+    """The bus voltages at the equilibrium that an event leads to."""
+
+    kind: Literal["target"]
+    tick: int
+    voltages: Packed
+
+
+class StabilityNote(TypedDict):
+    """The weakest evidence so far, and a `WindowReport` if there is a new one."""
+
+    kind: Literal["stability"]
+    level: Level
+    windows: Any
+
+
+class SupplyNote(TypedDict):
+    """The loads without supply just before an event, or at the end of the run."""
+
+    kind: Literal["supply"]
+    tick: int
+    loads: list[Unsupplied]
+    final: bool
+
+
+class SkipNote(TypedDict):
+    """The transient after a change of these elements was stepped over."""
+
+    kind: Literal["skip"]
+    time: float
+    elements: list[str]
+
+
+Note = (
+    WarningNote
+    | BreakerNote
+    | LimitNote
+    | CostNote
+    | SwitchNote
+    | TargetNote
+    | StabilityNote
+    | SupplyNote
+    | SkipNote
+)
+
+
+class Notes(list[Note]):
+    """Collects notes until they are taken. It gives each warning once, and few of a kind."""
+
+    def __init__(self) -> None:
+        self._said: dict[str, set[object]] = {}
+
+    def would_warn(self, kind: str, about: object = ()) -> bool:
+        """Whether `warn` would say anything."""
+        said = self._said.get(kind, ())
+        return about not in said and len(said) < _MAX_OF_A_KIND
+
+    def warn(self, kind: str, about: object, text: str, *, certified: bool = True) -> None:
+        """Warn, unless there has been a warning of this kind about the same thing."""
+        if self.would_warn(kind, about):
+            said = self._said.setdefault(kind, set())
+            said.add(about)
+            text += " Further warnings of this kind are left out." * (len(said) == _MAX_OF_A_KIND)
+            self.append({"kind": "warning", "text": text, "certified": certified})
+
+    def take(self) -> list[Note]:
+        """Remove and return the notes."""
+        taken = self[:]
+        self.clear()
+        return taken

@@ -1,0 +1,67 @@
+"""What the simulators tell a recorder at each exchange, in plain JSON values."""
+
+from __future__ import annotations
+
+from typing import Any, NotRequired, TypedDict
+
+from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Packed
+from mosaik_passive_dc.dynamics.exchange.notes import Note
+
+
+class GridTrace(TypedDict):
+    """What stays fixed in the network."""
+
+    buses: list[str]
+    lines: list[str]
+    dgus: list[str]
+    loads: list[str]
+    dgu_buses: list[int]
+    #: The lines' resistances, and what each state stores: F for a bus and H for a line.
+    resistance: Packed
+    storage: Packed
+    #: V: for each bus.
+    tolerance: Packed
+    #: The settings, loads and lines that were given by hand, as the tables of a scenario file.
+    tables: dict[str, Any]
+    #: The tick at which the world stops.
+    until: int
+
+
+class StepTrace(TypedDict):
+    """A step that stands. At time 0 it is the start, with no length."""
+
+    origin: int
+    end: int
+    #: What happened at the origin.
+    after: Disturbance | None
+    #: Whether the trace curves, so that the inner stages are worth recording.
+    dense: bool
+    #: Whether a transient was stepped over, so that only the end is accurate.
+    skipped: bool
+
+
+class NetworkTrace(TypedDict):
+    """From the network."""
+
+    next: int
+    notes: list[Note]
+    grid: NotRequired[GridTrace]
+    step: NotRequired[StepTrace]
+    #: With a step, a row for each stage: bus voltages, line currents, DGU currents, load powers.
+    values: NotRequired[Packed]
+    #: J so far, for the loads and then for what is fed in at each bus, in three rows: taken by
+    #: the current and power parts, curtailed, and unserved.
+    ledger: NotRequired[Packed]
+    #: The label of each bus's island, when it has changed.
+    islands: NotRequired[Packed]
+
+
+class SourceTrace(TypedDict):
+    """From DGUs that share a port."""
+
+    notes: list[Note]
+    #: At time 0.
+    names: NotRequired[list[str]]
+    attributes: NotRequired[list[str]]
+    #: With a step, a row for each stage: one attribute of all DGUs after another.
+    values: NotRequired[Packed]

@@ -1,0 +1,99 @@
+"""What to tell the user when a step is inaccurate or the run cannot go on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.network.accuracy import Gauge, Rating
+from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
+from mosaik_passive_dc.dynamics.network.stepper import Network, Step
+from mosaik_passive_dc.errors import RunError
+from mosaik_passive_dc.model.scenario import Integration
+
+#: A voltage of this many times the setpoint means that the run has diverged.
+_RUNAWAY = 1000
+
+
+def bare_load_text(circuit: Circuit, k: int) -> str:
+    """The diagnosis for the k-th sink, which is one of `circuit.bare`."""
+    sinks, layout = circuit.sinks, circuit.layout
+    kind = "power" if sinks.power[k, 0] else "current"
+    return (
+        f"{layout.load_name(sinks.loads[k])} is a {kind} load with no capacitance behind an "
+        f"inductive line, so the voltage at {layout.buses[sinks.bus[k]]} can jump or grow without "
+        "bound; give the load its input capacitance"
+    )
+
+
+class Complaints:
+    """Each names the element, the time and the likeliest cause."""
+
+    def __init__(
+        self, network: Network, gauge: Gauge, settings: Integration, clock: Clock, notes: Notes
+    ) -> None:
+        self._network, self._gauge, self._settings = network, gauge, settings
+        self._clock, self._notes = clock, notes
+        given = [abs(v) for v in network.ports.initial_voltages if v is not None]
+        self._highest = max([1.0, *given])
+
+    def inaccurate(self, rating: Rating, brief: bool) -> None:
+        """Warn of a step that stands in spite of its error. A `brief` one cannot be shorter."""
+        if not self._notes.would_warn("error", brief):
+            return
+        name, bus = self._gauge.element(rating)
+        said = (
+            f"At t = {self._network.time:g} s the error estimate at {name} is "
+            f"{rating.end_error:.2g} times tolerance = {self._gauge.tolerance[bus]:g} V"
+        )
+        if bare := self._bare_load(bus):
+            said += f": {bare}"
+        elif brief:
+            said += (
+                f": time_resolution = {self._clock.resolution:g} s is too coarse for such a fast "
+                "transient. Use a finer one to see it"
+            )
+        self._notes.warn("error", brief, said + ".")
+
+    def unsolvable(self, error: Exception) -> RunError:
+        """For a step that has no solution."""
+        if isinstance(error, NotConvergedError):
+            cause = "its loads have no consistent voltage; give the bus a capacitance"
+            return self._failure(error.bus, cause)
+        cause = "the network's equations are singular; check for extreme values"
+        return self._failure(int(self._network.layout.stores.argmin()), cause)
+
+    def lasting(self, rating: Rating) -> RunError:
+        """For an oscillation that does not decay."""
+        cause = (
+            f"the transient has not begun to decay after max_steps = {self._settings.max_steps} "
+            "steps, as in a lasting oscillation; raise max_steps or tolerance to follow it"
+        )
+        return self._failure(int(rating.roughness[-1, : self._network.layout.size].argmax()), cause)
+
+    def refuse_runaway(self, step: Step) -> None:
+        """Stop a run whose voltages diverge."""
+        layout = self._network.layout
+        sizes = np.abs(self._network.voltages + step.changes[: layout.size, -1])
+        if sizes.max() < _RUNAWAY * self._highest:
+            return
+        self._highest = max(self._highest, float(layout.nominal.max()))
+        sizes = np.nan_to_num(sizes, nan=np.inf)
+        sizes[~layout.stores & (sizes < 1e100)] = 0.0  # An inductor's kick is no divergence.
+        if sizes.max() > (limit := _RUNAWAY * self._highest):
+            cause = f"the voltage diverges past {limit:.3g} V; check gains and loads"
+            raise self._failure(int(sizes.argmax()), cause)
+
+    def _bare_load(self, bus: int) -> str | None:
+        """The diagnosis of an ill-posed load at or next to this bus, if there is one."""
+        circuit, layout = self._network.circuit, self._network.layout
+        near = [bus, *layout.to_bus[layout.from_bus == bus], *layout.from_bus[layout.to_bus == bus]]
+        for k in circuit.bare[np.isin(circuit.sinks.bus[circuit.bare], near)].tolist():
+            return bare_load_text(circuit, k)
+        return None
+
+    def _failure(self, bus: int, cause: str) -> RunError:
+        where = f"{self._network.layout.buses[bus]}, at t = {self._network.time:g} s"
+        return RunError(f"{where}: {self._bare_load(bus) or cause}.")

@@ -1,0 +1,327 @@
+"""Decides which steps stand, one exchange with the DGUs after another.
+
+The DGUs send their ports for a step before the network can know whether that step is accurate.
+Usually the last step's error predicts it well. Where it cannot, the network looks ahead: it asks
+for an exchange after a single tick and tries the planned step then. If the step is good, it
+stands. If not, the single tick becomes the step, and a shorter one is planned from there.
+Nonlinear sources take a further tick for each round of their iteration.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Complexes, Floats
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Drive, Port, pack
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
+from mosaik_passive_dc.dynamics.network.accuracy import Gauge, Rating
+from mosaik_passive_dc.dynamics.network.complaints import Complaints
+from mosaik_passive_dc.dynamics.network.ports import Which
+from mosaik_passive_dc.dynamics.network.skipping import Skipper
+from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
+from mosaik_passive_dc.dynamics.network.step_control import Patience, StepControl
+from mosaik_passive_dc.dynamics.network.stepper import Network, Step
+from mosaik_passive_dc.model.scenario import Integration
+
+#: The first step after a disturbance lets the state move by this many tolerances.
+_FIRST_MOVE = 100
+_MAX_ROUNDS = 6
+#: The error of a step that has no solution.
+_HOPELESS = 1e3
+
+
+class Outlook(NamedTuple):
+    """Where a disturbance leads, as far as stepping depends on it."""
+
+    #: The state at the equilibrium, if there is one.
+    state: Floats | None = None
+    #: The DGUs' waves there, if they are to add their part of the optimal cost.
+    waves: Floats | None = None
+    #: 1/s: the grid's modes, if transients may be skipped.
+    modes: Complexes | None = None
+    #: The dead buses that generation will raise, and how fast that begins, in 1/s.
+    waking: Bools | None = None
+    growth: float = 0.0
+
+
+class _Rated(NamedTuple):
+    step: Step
+    rating: Rating
+
+
+class Pacer:
+    """Plans steps, looks ahead, and commits the steps that are good."""
+
+    def __init__(
+        self,
+        network: Network,
+        control: StepControl,
+        foresee: Callable[[Disturbance], Outlook | None],
+        settings: Integration,
+        clock: Clock,
+        notes: Notes,
+    ) -> None:
+        """`foresee` is called after each disturbance. None means that its last answer holds."""
+        self._network, self._ports, self._control = network, network.ports, control
+        self._foresee, self._clock, self._notes = foresee, clock, notes
+        self.gauge = Gauge(network, settings, clock)
+        self._complaints = Complaints(network, self.gauge, settings, clock, notes)
+        self._patience = Patience(settings.max_steps)
+        self._skipper = Skipper(clock) if settings.transients == "events" else None
+        self._outlook = Outlook()
+        #: What happened at the origin of the step under way, and whether it has been foreseen.
+        self._disturbance: Disturbance | None = None
+        self._foreseen = True
+        self._changed: list[str] = []
+        self._end, self._shortened, self._skip_planned = 0, False, False
+        #: The planned step as far as it has been solved, and whether it stands.
+        self.ahead: Step | None = None
+        self._accepted: _Rated | None = None
+        #: Of a nonlinear iteration: each round's signals, and how far they moved.
+        self._rounds: list[tuple[Floats, float]] = []
+        self._drives: list[Drive] = [{"next": 0, "end": 0} for _ in self._ports.slices]
+        self.disturb("event", [])
+
+    def disturb(self, kind: Disturbance, names: list[str]) -> None:
+        """Say that these elements have changed at the present step boundary."""
+        self._disturbance = "event" if self._disturbance == "event" else kind
+        self._foreseen, self._control.unproven = False, True
+        self._changed += names
+        self._patience.reset()
+        if kind == "event":
+            self._control.stop_at(self._network.now + 1)  # Shows the jump, and measures the slope.
+            self.gauge.forget_peaks()
+            if self._skipper:
+                self._skipper.stop()
+
+    def _look_out(self) -> None:
+        if self._foreseen or not self._disturbance:
+            return
+        network, self._foreseen = self._network, True
+        if network.relevel():
+            self.gauge.rescale()
+        self._outlook = outlook = self._foresee(self._disturbance) or self._outlook
+        if outlook.waking is not None and outlook.state is not None:
+            network.wake(outlook.waking, outlook.state)
+        if skipper := self._skipper:
+            skipper.know(outlook.modes)
+            if self._disturbance == "event" or outlook.waking is not None:
+                skipper.stop()
+            else:
+                skipper.begin(self._changed, self._control.boundary(network.now) - network.now)
+            if skipper.active and outlook.state is not None:
+                moves = np.abs(outlook.state - network.state)
+                skipper.size = float((moves * self.gauge.weights[: len(moves)]).max())
+        self._changed = []
+
+    def advance(self, tick: int, ports: Sequence[Port]) -> StepTrace | None:
+        """Move to `tick`. If that is a step boundary, commit the step and describe it."""
+        known, self._accepted = self._accepted, None
+        rated = known or self._solve(tick, ports)
+        step = rated.step if rated else self.ahead
+        assert step is not None
+        self._drives = [{"next": 0, "end": 0, "solved": step.end} for _ in self._ports.slices]
+        waves = self._outlook.waves
+        for drive, part in zip(self._drives, self._ports.slices, strict=True):
+            if not known:
+                drive["currents"] = pack(step.dgu_currents[part])
+            if not rated:
+                drive["again"] = True
+            if waves is not None:
+                drive["target"] = pack(waves[part])
+        if waves is not None:
+            self._outlook = self._outlook._replace(waves=None)
+        if not rated or step.end > tick:
+            self.ahead, self._accepted = step, rated
+            return None
+        return self._commit(*rated)
+
+    def _solve(self, tick: int, ports: Sequence[Port]) -> _Rated | None:
+        """Return the step that stands, or None if the planned one needs another round."""
+        disturbance, names = self._ports.receive(ports)
+        if disturbance:
+            self.disturb(disturbance, names)
+        self._look_out()
+        control, length = self._control, self._end - self._network.now
+        if tick == self._end:
+            rated = self._force("planned", tick)
+            control.taken(length, rated.rating.end_error, tried=False)
+            return rated
+        if self._disturbance == "event":  # The DGUs' news came after the step was planned.
+            return self._force("short", tick)
+
+        trial = self._try()
+        error, crossing = (trial.rating.end_error if trial else _HOPELESS), None
+        skipper = self._skipper if self._skipper and self._skipper.active else None
+        if trial and skipper and skipper.blind:
+            error = 0.0
+        if trial and self._ports.provisional and (error < 10 or skipper):
+            converged = self._converged(trial.step, tick)
+            if converged is None:
+                self.ahead = trial.step
+                return None
+            error = error if converged else max(error, 30.0)
+        if trial and self._ports.limited:
+            crossing = self._crossing(trial, skipper)
+        # A fresh transient can hold modes far beyond the step, which the estimate underrates.
+        accurate = error <= (0.4 if control.unproven and not skipper else 1)
+        # Looking ahead only because an input might have come must not change the result.
+        if trial and crossing is None and (accurate or not self._wary()):
+            if not (skipper and (self._skip_planned or self._disturbance)):
+                control.taken(length, error, tried=True)
+            return trial
+        if skipper and not trial:
+            skipper.stop()
+        rated = self._force("short", tick)
+        if crossing is not None and accurate:
+            control.stop_at(rated.step.origin + math.ceil(crossing * length))
+        elif skipper and skipper.active and skipper.refused():
+            pass
+        elif not (self._disturbance and rated.rating.error > 1):  # Else the jump may be over.
+            control.refused(length, error)
+        return rated
+
+    def _crossing(self, trial: _Rated, skipper: Skipper | None) -> float | None:
+        skipped = skipper is not None and trial.rating.error > 1
+        jumped = self._disturbance is not None
+        crossing = self.gauge.limit_crossing(trial.step, jumped=jumped, skipped=skipped)
+        if crossing is not None and skipper and skipped:
+            skipper.stop()  # Where the limit starts depends on the transient.
+            return 0.0
+        found = [x for x in (crossing, self.gauge.reserve_crossing(trial.step)) if x is not None]
+        return min(found, default=None)
+
+    def _converged(self, step: Step, tick: int) -> bool | None:
+        """Whether the nonlinear sources' iteration has converged or failed; None if neither."""
+        signals = self.gauge.signals(step)
+        previous, last_move = self._rounds[-1] if self._rounds else (0 * signals, 0.0)
+        move = float((np.abs(signals - previous) * self.gauge.weights[:, None]).max())
+        self._rounds.append((signals, move))
+        if len(self._rounds) > 1:
+            rate = move / (last_move or 1e-30)
+            # The first round's move is the whole step, which says little about the rate.
+            rate = max(rate, 0.1) if len(self._rounds) == 2 else rate
+            if move < 0.01 or move * rate < 0.05 * (1 - rate):
+                return True
+            if (rate > 1 and len(self._rounds) > 3) or len(self._rounds) == _MAX_ROUNDS:
+                return False
+        return None if tick + 1 < self._end else False
+
+    def _rate(self, step: Step) -> _Rated:
+        lenient = self._skipper is not None and self._skipper.active
+        jumped, unproven = self._disturbance is not None, self._control.unproven
+        return _Rated(
+            step, self.gauge.rate(step, jumped=jumped, unproven=unproven, lenient=lenient)
+        )
+
+    def _try(self) -> _Rated | None:
+        skipping = self._skipper is not None and self._skipper.active
+        try:
+            trial = self._rate(self._network.solve("planned", self._end, insist=skipping))
+        except (NotConvergedError, np.linalg.LinAlgError):
+            return None
+        if skipping and trial.rating.error > 1:  # Newton's method may have found a collapse.
+            sinks, state = self._network.circuit.sinks, self._network.state
+            margins = state[sinks.bus, None] - sinks.min_voltage
+            if (margins * (margins + trial.step.changes[sinks.bus]) < 0).any():
+                return None
+        return trial if math.isfinite(trial.rating.error) else None
+
+    def _force(self, which: Which, end: int) -> _Rated:
+        """Solve a step that cannot be taken back."""
+        try:
+            rated = step, rating = self._rate(self._network.solve(which, end, insist=True))
+        except (NotConvergedError, np.linalg.LinAlgError) as error:
+            raise self._complaints.unsolvable(error) from None
+        length, skipping = end - step.origin, self._skipper is not None and self._skipper.active
+        brief = which == "short" or length == 1
+        if skipping and end < self._control.boundary(step.origin):
+            return rated  # The steps that follow will damp what this one leaves.
+        if rating.end_error > (1 if brief else 10):
+            self._complaints.inaccurate(rating, brief)
+        elif self._disturbance and brief and not skipping:
+            # A long step could jump over a dip that returns to where it began. The slope shows it.
+            signals = self.gauge.signals(step)
+            move = np.abs(signals[:, -1] - signals[:, 0]) * self.gauge.weights
+            self._control.at_most(length * _FIRST_MOVE / max(float(move.max()), 1e-30))
+        return rated
+
+    def _commit(self, step: Step, rating: Rating) -> StepTrace:
+        network, skipper, length = self._network, self._skipper, step.end - step.origin
+        skipped = skipper is not None and skipper.active and rating.error > 1
+        trace: StepTrace = {
+            "origin": step.origin,
+            "end": step.end,
+            "after": self._disturbance,
+            "dense": rating.curved and length > _MAX_ROUNDS * self._ports.provisional + 1,
+            "skipped": skipped,
+        }
+        trace["dense"] &= not skipped
+        if self._risky() or not math.isfinite(rating.error):
+            self._complaints.refuse_runaway(step)
+        if self._shortened and self._patience.exhausted(length, rating.bend):
+            raise self._complaints.lasting(rating)
+        if skipper:
+            self._note_skipping(skipper, step, skipped)
+        network.commit(step)
+        self.gauge.accept()
+        self._disturbance, self.ahead, self._rounds = None, None, []
+        return trace
+
+    def _note_skipping(self, skipper: Skipper, step: Step, skipped: bool) -> None:
+        if skipped and skipper.pending:
+            time, names = self._clock.seconds(step.origin), skipper.pending
+            self._notes.append({"kind": "skip", "time": time, "elements": names})
+        skipper.pending = [] if skipped or step.end == self._end else skipper.pending
+        if step.end == self._end and not (self._shortened or skipper.blind):
+            skipper.arrived()
+            # A transient is over when error control would allow a much longer step, or the longest.
+            control, length = self._control, step.end - step.origin
+            if length > 1 and (control.length > 2 * length or control.length >= control.longest):
+                skipper.resolving &= control.unproven
+
+    def plan(self, stop: int | None) -> tuple[int, list[Drive]]:
+        """Return the time of the next exchange, and the message for each port.
+
+        `stop` is the next tick at which something is scheduled.
+        """
+        if self._accepted:
+            following = self._end
+        elif self.ahead:
+            following = self._network.now + len(self._rounds) + 1
+        else:
+            following = self._plan_step(stop)
+        for drive in self._drives:
+            drive["next"], drive["end"] = following, self._end
+        return following, self._drives
+
+    def _plan_step(self, stop: int | None) -> int:
+        now, control, skipper = self._network.now, self._control, self._skipper
+        if stop is not None:
+            control.stop_at(stop)
+        if skipper and self._disturbance == "input":
+            self._look_out()
+        waking, growth = self._outlook.waking, self._outlook.growth
+        if waking is not None:  # Until error control can see it, a long step would damp the growth.
+            if (self._network.voltages < 1000 * self.gauge.tolerance)[waking].any() and growth > 0:
+                control.at_most(1 / (growth * self._clock.resolution))
+            else:
+                self._outlook = self._outlook._replace(waking=None)
+        end = skipper.plan(now, control.boundary(now)) if skipper else None
+        self._skip_planned = end is not None
+        self._end, self._shortened = control.plan(now) if end is None else (end, False)
+        return now + 1 if self._wary() or self._ports.steered else self._end
+
+    def _risky(self) -> bool:
+        """Whether a transient could start or grow by itself."""
+        ports = self._ports
+        return bool(len(self._network.circuit.sinks.loads)) or ports.limited or not ports.passive
+
+    def _wary(self) -> bool:
+        return self._control.unproven or self._risky()

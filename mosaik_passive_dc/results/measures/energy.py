@@ -1,0 +1,82 @@
+"""Integrates each element's power with the collocation rule's own weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL
+from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.results.measures.signals import Signals
+from mosaik_passive_dc.results.summary import EnergyTotals
+
+
+class Energies(NamedTuple):
+    """The summary's keys on energy."""
+
+    energy: dict[str, float]
+    curtailed: dict[str, float]
+    unserved: dict[str, float]
+    totals: EnergyTotals
+
+
+class EnergyMeter:
+    """J: what each DGU gives to its bus, each load takes and each line loses."""
+
+    def __init__(self, signals: Signals, first: Floats) -> None:
+        self._signals, grid = signals, signals.grid
+        self._given, self._taken = np.zeros(len(grid["dgus"])), np.zeros(len(grid["loads"]))
+        self._squares = np.zeros(len(grid["lines"]))
+        self._first = self._last = first
+
+    def add(self, seconds: Floats, values: Floats) -> None:
+        """Take steps of these lengths, with values as (steps, stages, signals)."""
+        signals, rows = self._signals, values.reshape(-1, values.shape[2])
+        weights = np.outer(seconds, INTEGRAL[:, -1]).ravel()
+        self._given += weights @ (rows[:, signals.dgu_buses] * rows[:, signals.outputs])
+        self._taken += weights @ rows[:, signals.loads]
+        self._squares += weights @ rows[:, signals.lines] ** 2
+        self._last = rows[-1]
+
+    def totals(self, ledger: str | None, cut: Iterable[tuple[str, float]]) -> Energies:
+        """`ledger` is the network's latest, and `cut` what lines have lost at breakers."""
+        grid, count = self._signals.grid, len(self._taken)
+        sinks = grid["loads"] + grid["buses"]
+        took, curtailed, unserved = (
+            unpack(ledger).reshape(3, -1) if ledger else np.zeros((3, len(sinks)))
+        )
+        lost = _by_name(grid["lines"], self._signals.resistance * self._squares)
+        for line, energy in cut:
+            lost[line] += energy
+        storage, taken = unpack(grid["storage"]), np.append(self._taken, took[count:])
+        stored = storage @ (self._last[: len(storage)] ** 2 - self._first[: len(storage)] ** 2) / 2
+        return Energies(
+            {
+                **_by_name(grid["dgus"], self._given),
+                **_by_name(grid["loads"], self._taken),
+                **_nonzero(grid["buses"], took[count:]),
+                **lost,
+            },
+            _nonzero(sinks, curtailed),
+            _nonzero(sinks, unserved),
+            {
+                "supplied": float(self._given.sum()),
+                "generated": float(np.maximum(-taken, 0).sum()),
+                "consumed": float(np.maximum(taken, 0).sum()),
+                "lost": sum(lost.values()) + 0.0,
+                "stored": float(stored),
+                "curtailed": float(curtailed.sum()),
+                "unserved": float(unserved.sum()),
+            },
+        )
+
+
+def _by_name(names: Sequence[str], values: Floats) -> dict[str, float]:
+    return dict(zip(names, (values + 0.0).tolist(), strict=True))
+
+
+def _nonzero(names: Sequence[str], values: Floats) -> dict[str, float]:
+    return {names[k]: float(values[k]) for k in np.flatnonzero(values).tolist()}

@@ -1,0 +1,138 @@
+"""Feeds a run's steps to everything that measures them."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
+from mosaik_passive_dc.model.scenario import Integration
+from mosaik_passive_dc.results.measures.energy import EnergyMeter
+from mosaik_passive_dc.results.measures.extremes import Excursions, Extremes
+from mosaik_passive_dc.results.measures.journal import Journal
+from mosaik_passive_dc.results.measures.rows import RowMaker, Rows
+from mosaik_passive_dc.results.measures.signals import Signals
+from mosaik_passive_dc.results.measures.transient import Moment, Transient
+from mosaik_passive_dc.results.sharing import SharingMeter
+from mosaik_passive_dc.results.summary import EventMetrics
+
+#: J: an optimal cost below this is rounding.
+_NO_COST = 1e-12
+
+
+class Meters:
+    """`tables` describe the grid as a scenario file does, and `first` is the row at time 0."""
+
+    def __init__(
+        self,
+        signals: Signals,
+        tables: Mapping[str, Any],
+        first: Floats,
+        journal: Journal,
+        clock: Clock,
+    ) -> None:
+        self._signals, self._journal, self._clock = signals, journal, clock
+        grid, settings = signals.grid, tables["simulation"]
+        # A peak matters from a part of the tolerance on, in volts or in amperes.
+        least = np.full(signals.width, unpack(grid["tolerance"]).min() / 5)
+        least[signals.loads] = np.inf
+        self._maker = RowMaker(clock, least, signals.bounds(tables["dgu"]))
+        self._band = settings.get("settling_band", Integration().settling_band)
+        self._states = slice(0, signals.lines.stop)
+        self._last = first[self._states]
+        self.extremes, self.energy = Extremes(signals.lines.stop), EnergyMeter(signals, first)
+        limits = settings.get("voltage_limits")
+        self.excursions = Excursions(grid["buses"], limits) if limits else None
+        self.sharing = SharingMeter(tables) if "secondary" in tables else None
+        self._dgus = [dgu["name"] for dgu in tables["dgu"]]
+        #: The transients that are over, by tick, and the one that lasts.
+        self._measured: dict[int, EventMetrics] = {}
+        self.lasting: tuple[int, Transient] | None = None
+
+    def add(
+        self, steps: Sequence[StepTrace], values: Floats, islands: Sequence[Floats]
+    ) -> Iterator[tuple[Rows, int]]:
+        """Take steps, with values as (steps, stages, signals). Yield rows, and their first step."""
+        lengths = np.array([step["end"] - step["origin"] for step in steps], dtype=float)
+        self.energy.add(self._clock.seconds(lengths), values)
+        if self.sharing:
+            self._share(self.sharing, steps, values[:, -1], np.array(islands))
+        moments = self._journal.moments
+        begins = [k for k, step in enumerate(steps) if lengths[k] and step["origin"] in moments]
+        for first, stop in itertools.pairwise(sorted({0, *begins, len(steps)})):
+            if first in begins:
+                self._begin(steps[first]["origin"])
+            rows = self._maker.rows(part := steps[first:stop], values[first:stop])
+            states = rows.values[:, self._states]
+            self.extremes.add(rows.times, states)
+            if self.excursions:
+                sudden = np.array([step["skipped"] for step in part])[rows.steps]
+                self.excursions.add(rows.times, states[:, self._signals.buses], sudden)
+            self._follow(part, rows, states)
+            self._last = states[-1]
+            yield rows, first
+
+    def _begin(self, tick: int) -> None:
+        self._end()
+        self._maker.reset()
+        journal = self._journal
+        # Secondary control moves the setpoints, so it does not end at the primary equilibrium.
+        target = None if self.sharing else journal.targets.get(tick)
+        journal.targets = {later: v for later, v in journal.targets.items() if later > tick}
+        moment = Moment(self._clock.seconds(tick), "; ".join(journal.moments[tick]), target)
+        self.lasting = tick, Transient(moment, self._signals, self._last, self._band)
+
+    def _end(self) -> None:
+        if self.lasting:
+            self._measured[self.lasting[0]], self.lasting = self.lasting[1].metrics(), None
+
+    def _follow(self, steps: Sequence[StepTrace], rows: Rows, states: Floats) -> None:
+        """An input that comes after a transient has settled ends it. An earlier one moves its goal."""
+        if not self.lasting:
+            return
+        (tick, transient), cut = self.lasting, 0
+        later = [k for k, step in enumerate(steps) if step["after"] and step["origin"] > tick]
+        if later and transient.target is not None:
+            if cut := int(np.searchsorted(rows.steps, later[0])):
+                transient.add(rows.times[:cut], states[:cut])
+            if transient.settling_time() is not None:
+                self._end()
+                return
+            transient.target = None
+        transient.add(rows.times[cut:], states[cut:])
+
+    def _share(
+        self, meter: SharingMeter, steps: Sequence[StepTrace], ends: Floats, islands: Floats
+    ) -> None:
+        signals, times = self._signals, np.array([self._clock.seconds(s["end"]) for s in steps])
+        position = {name: k for k, name in enumerate(signals.grid["dgus"])}
+        order = np.array([position[name] for name in self._dgus])
+        limited = np.zeros((len(steps), len(order)), dtype=bool)
+        for k, name in enumerate(self._dgus):
+            if changes := self._journal.holds.get(name):
+                held = np.array([False, *(cause is not None for _, cause in changes)])
+                limited[:, k] = held[np.searchsorted([time for time, _ in changes], times, "right")]
+        buses, filters = signals.dgu_buses[order], [signals.of_dgu[name][1] for name in self._dgus]
+        outputs = ends[:, signals.outputs][:, order]
+        meter.add(times, ends[:, buses], ends[:, filters], outputs, limited, islands[:, buses])
+
+    def events(self) -> list[EventMetrics]:
+        """The metrics of all transients so far."""
+        journal, measured = self._journal, dict(self._measured)
+        if self.lasting:
+            measured[self.lasting[0]] = self.lasting[1].metrics()
+        ticks = sorted(measured)
+        for tick, loads in journal.cut_off.items():
+            if k := bisect.bisect_left(ticks, tick):
+                measured[ticks[k - 1]]["unsupplied"] = loads
+        for tick, entry in measured.items():
+            if not self.sharing and (cost := journal.costs.get(tick)) is not None:
+                entry["predicted_cost"] = cost if cost > _NO_COST else 0.0
+        return list(measured.values())

@@ -1,0 +1,103 @@
+"""From steps to rows: each step's end, its inner stages where it curves, and its peaks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES, STAGES, interpolation
+from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
+
+_FRACTIONS = np.linspace(0.0, 1.0, 129)
+_FINE = interpolation(_FRACTIONS)
+#: The direction in which a signal moves, at the start and at each stage.
+_SLOPES = interpolation(np.append(0.0, NODES) + 1e-4) - interpolation(np.append(0.0, NODES))
+_MOST_PEAKS_IN_A_STEP = 6
+#: A peak gets a row if the stages miss it by this part of the signal's change over the step.
+_NOTICEABLE = 1e-4
+
+
+class Rows(NamedTuple):
+    """Rows of all signals."""
+
+    times: Floats
+    values: Floats
+    #: For each row: the position of its step, and whether it is that step's end.
+    steps: Ints
+    ends: Bools
+
+
+class RowMaker:
+    """A peak seldom falls on a stage. One that is the highest or lowest so far gets its own row."""
+
+    def __init__(self, clock: Clock, least: Floats, bounds: Floats) -> None:
+        """For each signal: how much the stages must miss a peak by, and the range that it keeps to."""
+        self._clock, self._least, self._bounds = clock, least, bounds
+        self._last: Floats | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Peaks count anew, as after an event."""
+        self._records = np.full((2, len(self._least)), -np.inf)
+
+    def rows(self, steps: Sequence[StepTrace], values: Floats) -> Rows:
+        """`values` are (steps, stages, signals)."""
+        dense = np.array([step["dense"] for step in steps])
+        kept = dense[:, None] | (np.arange(STAGES) == STAGES - 1)
+        step_of, stage = np.nonzero(kept)
+        fractions, rows = NODES[stage], values[kept]
+        smooth = dense & [step["after"] is None for step in steps]
+        if smooth.any():
+            starts = np.concatenate(
+                [[values[0, 0] if self._last is None else self._last], values[:-1, -1]]
+            )
+            where, at = self._peaks(np.flatnonzero(smooth), starts, values)
+            peaks = starts[where] + np.einsum(
+                "sp,psr->pr", _FINE[:, at], values[where] - starts[where, None]
+            )
+            peaks = np.clip(peaks, *self._bounds)  # A polynomial rounds a limit's corner off.
+            step_of, fractions = np.append(step_of, where), np.append(fractions, _FRACTIONS[at])
+            order = np.lexsort((fractions, step_of))
+            step_of, fractions, rows = (
+                step_of[order],
+                fractions[order],
+                np.vstack([rows, peaks])[order],
+            )
+        self._last = values[-1, -1]
+        origins, ends = np.array([(step["origin"], step["end"]) for step in steps], dtype=float).T
+        at_end = fractions == 1
+        ticks = np.where(
+            at_end, ends[step_of], origins[step_of] + fractions * (ends - origins)[step_of]
+        )
+        return Rows(self._clock.seconds(ticks), rows, step_of, at_end)
+
+    def _peaks(self, smooth: Ints, starts: Floats, values: Floats) -> tuple[Ints, Ints]:
+        """The steps that need a further row, and its place among the fine fractions."""
+        slopes = _SLOPES.T @ (values[smooth] - starts[smooth, None])
+        least = 1e-4 * self._least  # The slopes are changes over this part of a step.
+        step, signal = np.nonzero((slopes.max(axis=1) > least) & (slopes.min(axis=1) < -least))
+        step = smooth[step]
+        start, stages = starts[step, signal, None], values[step, :, signal]
+        fine = (stages - start) @ _FINE
+        least = np.maximum(self._least[signal], _NOTICEABLE * np.ptp(fine, axis=1))
+        found: dict[int, dict[int, float]] = {}
+        for side, sign in enumerate((1, -1)):
+            at = (sign * fine).argmax(axis=1)
+            peak = (sign * (start + fine)).max(axis=1)
+            gain = (peak - np.maximum(sign * start[:, 0], (sign * stages).max(axis=1))) / least
+            for k in np.flatnonzero((gain > 1) & (peak > self._records[side, signal])).tolist():
+                if peak[k] > self._records[side, signal[k]]:
+                    self._records[side, signal[k]] = peak[k]
+                    here = found.setdefault(int(step[k]), {})
+                    here[int(at[k])] = max(here.get(int(at[k]), 0.0), gain[k])
+        pairs = [
+            (where, at)
+            for where, gains in found.items()
+            for at in sorted(gains, key=gains.__getitem__)[-_MOST_PEAKS_IN_A_STEP:]
+        ]
+        steps, places = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return steps, places

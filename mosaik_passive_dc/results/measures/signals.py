@@ -1,0 +1,104 @@
+"""Where each signal lies in a row of all signals, and how the columns follow from them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, SourceTrace
+from mosaik_passive_dc.model.columns import select
+
+#: A column is a factor times one signal, or times two.
+_Recipe = tuple[str, str, int, int, float]
+_ONE = -1
+
+
+class Signals:
+    """A row holds the network's trace and then those of the DGUs."""
+
+    def __init__(self, grid: GridTrace, sources: Sequence[SourceTrace]) -> None:
+        self.grid, self._sources = grid, sources
+        sizes = [
+            len(names) for names in (grid["buses"], grid["lines"], grid["dgus"], grid["loads"])
+        ]
+        ends = list(itertools.accumulate(sizes, initial=0))
+        self.buses, self.lines, self.outputs, self.loads = map(slice, ends, ends[1:])
+        self.dgu_buses = np.array(grid["dgu_buses"], dtype=np.intp)
+        self.resistance = unpack(grid["resistance"])
+        #: For each DGU: its attributes, the position of the first, and the distance between them.
+        self.of_dgu: dict[str, tuple[list[str], int, int]] = {}
+        self.width = ends[-1]
+        for source in sources:
+            names, attributes = source["names"], source["attributes"]
+            self.of_dgu.update(
+                (n, (attributes, self.width + k, len(names))) for k, n in enumerate(names)
+            )
+            self.width += len(names) * len(attributes)
+
+    def bounds(self, dgus: Sequence[Mapping[str, Any]]) -> Floats:
+        """Two rows: the least and greatest value that each signal can have."""
+        bounds = np.repeat([[-np.inf], [np.inf]], self.width, axis=1)
+        for dgu in dgus:
+            attributes, first, stride = self.of_dgu[dgu["name"]]
+            if "source_voltage" in dgu:
+                top = np.inf if dgu.get("converter") == "boost" else dgu["source_voltage"]
+                bounds[:, first + stride * attributes.index("U[V]")] = 0.0, top
+            if "energy_capacity" in dgu:
+                bounds[:, first + stride * attributes.index("SOC")] = 0.0, 1.0
+        return bounds
+
+    def _recipes(self, dgus: Sequence[str], batteries: Collection[str]) -> Iterator[_Recipe]:
+        grid = self.grid
+        for k, name in enumerate(grid["buses"]):
+            yield name, "V[V]", k, _ONE, 1.0
+        position = {name: k for k, name in enumerate(grid["dgus"])}
+        for name in dgus:
+            bus, output = grid["dgu_buses"][position[name]], self.outputs.start + position[name]
+            attributes, first, stride = self.of_dgu[name]
+            own = {each: first + k * stride for k, each in enumerate(attributes)}
+            filter_current, applied = own.pop("I_filter[A]"), own.pop("U[V]", None)
+            yield name, "V[V]", bus, _ONE, 1.0
+            if applied is not None:
+                yield name, "I_filter[A]", filter_current, _ONE, 1.0
+            yield name, "I_out[A]", output, _ONE, 1.0
+            if applied is not None:
+                yield name, "U[V]", applied, _ONE, 1.0
+                own = own if name in batteries else {}
+            yield name, "P_out[W]", bus, output, 1.0
+            yield from ((name, attribute, k, _ONE, 1.0) for attribute, k in own.items())
+        for k, name in enumerate(grid["loads"], self.loads.start):
+            yield name, "P[W]", k, _ONE, 1.0
+        for k, (name, ohms) in enumerate(zip(grid["lines"], self.resistance.tolist(), strict=True)):
+            yield name, "I[A]", self.lines.start + k, _ONE, 1.0
+            yield name, "P_loss[W]", self.lines.start + k, self.lines.start + k, ohms
+
+    def choose(
+        self,
+        dgus: Sequence[str],
+        batteries: Collection[str],
+        nodes: Collection[str],
+        names: Collection[str],
+        patterns: Sequence[str],
+    ) -> list[str]:
+        """Keep the columns of these elements that match a pattern. `nodes` have no filter."""
+        recipes = {
+            f"{name}.{attribute}": rest
+            for name, attribute, *rest in self._recipes(dgus, batteries)
+            if name in names and not (attribute == "I_filter[A]" and name in nodes)
+        }
+        columns = select(patterns, recipes)
+        first, second, self._factors = np.array([recipes[c] for c in columns]).reshape(-1, 3).T
+        self._first, self._products = first.astype(np.intp), np.flatnonzero(second != _ONE)
+        self._second = second[self._products].astype(np.intp)
+        return columns
+
+    def columns(self, rows: Floats) -> Floats:
+        """The chosen columns of rows of signals."""
+        values = rows[:, self._first]
+        values[:, self._products] *= self._factors[self._products] * rows[:, self._second]
+        return values + 0.0  # This turns −0.0 into 0.0.

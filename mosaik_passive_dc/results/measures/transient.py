@@ -1,0 +1,142 @@
+"""Measures one event's transient."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.results.measures.extremes import Extremes
+from mosaik_passive_dc.results.measures.signals import Signals
+from mosaik_passive_dc.results.summary import EventMetrics
+from mosaik_passive_dc.results.table import Table
+
+#: Bytes of voltages that are kept in memory before they go to a file.
+_IN_MEMORY = 2**23
+
+
+class Moment(NamedTuple):
+    """A time at which events act."""
+
+    time: float
+    what: str
+    #: The bus voltages at the equilibrium that they lead to, if that is known.
+    target: Floats | None
+
+
+class Transient:
+    """Takes the rows of bus voltages and line currents from an event to the next."""
+
+    def __init__(self, moment: Moment, signals: Signals, before: Floats, band: float) -> None:
+        self.moment, self._signals, self._band = moment, signals, band
+        self._before = self._last = before
+        self._end = moment.time
+        self.target = moment.target
+        self._extremes = Extremes(len(before))
+        self._size = signals.buses.stop
+        self._restart(np.array([moment.time]), before[None, : self._size])
+
+    def _restart(self, times: Floats, voltages: Floats) -> None:
+        self._tail = Table(1 + self._size, tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
+        self._tail.append(np.column_stack([times, voltages]))
+
+    def add(self, times: Floats, values: Floats) -> None:
+        """Take rows."""
+        self._extremes.add(times, values)
+        self._last, self._end, voltages = values[-1], float(times[-1]), values[:, : self._size]
+        # Whatever the final values are, one of these rows is outside their band.
+        if np.ptp(voltages, axis=0).max() > 2 * self._band:
+            self._restart(times, voltages)
+        else:
+            self._tail.append(np.column_stack([times, voltages]))
+
+    def settling_time(self) -> float | None:
+        """s: until all buses stay in the band around the target, or else their last values."""
+        start, band, table = self.moment.time, self._band, self._tail
+        final = self._last[: self._size] if self.target is None else self.target
+        settled, previous = start, (start, 0.0)
+        for times, values in table.pieces(0, len(table), range(1, table.width)):
+            excess = np.abs(values - final).max(axis=1) - band
+            times, excess = np.append(previous[0], times), np.append(previous[1], excess)
+            previous = times[-1], excess[-1]
+            if len(beyond := np.flatnonzero(excess[:-1] > 0)):
+                pair = beyond[-1] + np.array([1, 0])
+                settled = float(np.interp(0.0, excess[pair], times[pair]))
+        if previous[1] > 0:
+            return None
+        if settled - start <= 0.8 * (self._end - start):
+            return settled - start
+        # Every trace ends at its own last value, and a ringing passes through its equilibrium.
+        return settled - start if self.target is not None and self._is_creeping() else None
+
+    def _is_creeping(self) -> bool:
+        """Whether the last rows move no faster than a decay from the peak to the band would."""
+        earlier, last = self._tail.rows(len(self._tail) - 2, len(self._tail))
+        decays = math.log(max(self._deviation()[1] / self._band, math.e))
+        rate = np.abs(last - earlier)[1:].max() / (last[0] - earlier[0] or 1.0)
+        return bool(rate * (self._end - self.moment.time) < 3 * self._band * decays)
+
+    def _deviation(self) -> tuple[float, float]:
+        """V: from the target, at the end and at most."""
+        assert self.target is not None
+        furthest = self._extremes.furthest(self._signals.buses, self.target)[0]
+        last = self._last[: self._size]
+        return float(np.abs(last - self.target).max()), float(np.abs(furthest - self.target).max())
+
+    def far_from_settled(self) -> float | None:
+        """V: what remains to the target, if that is much of the whole way."""
+        if self.target is None:
+            return None
+        left, most = self._deviation()
+        return left if left > max(self._band, most / 5) else None
+
+    def metrics(self) -> EventMetrics:
+        """What has been measured so far. The keys that other parts know are left empty."""
+        grid, size, extremes = self._signals.grid, self._size, self._extremes
+        before, after = self._before[:size], self._last[:size]
+        low, high = (
+            np.minimum(extremes.low[:size], before),
+            np.maximum(extremes.high[:size], before),
+        )
+        # Overshoot is the excursion past the new value, in the direction of the change.
+        overshoot = np.where(after - before < -self._band, after - low, high - after)
+        lines, was = self._signals.lines, self._before[self._signals.lines]
+        peak, peak_at, peak_time, _ = _largest(extremes.furthest(lines), 0 * was, grid["lines"])
+        moved, moved_at, moved_time, change = _largest(
+            extremes.furthest(lines, was), was, grid["lines"]
+        )
+        return {
+            "time": self.moment.time,
+            "what": self.moment.what,
+            "dip": float((before - low).max()),
+            "dip_at": grid["buses"][int((before - low).argmax())],
+            "overshoot": float(overshoot.max()),
+            "overshoot_at": grid["buses"][int(overshoot.argmax())],
+            "lowest_voltage": extremes.lowest(grid["buses"]),
+            "settling_time": self.settling_time(),
+            "settling_band": self._band,
+            "settling_to": "last value" if self.target is None else "equilibrium",
+            "peak_current": peak,
+            "peak_current_at": peak_at,
+            "peak_current_time": peak_time,
+            "current_change": change,
+            "moved_current": moved,
+            "moved_current_at": moved_at,
+            "moved_current_time": moved_time,
+            "unsupplied": [],
+            "predicted_cost": None,
+        }
+
+
+def _largest(
+    furthest: Floats, reference: Floats, names: list[str]
+) -> tuple[float, str, float, float] | tuple[None, None, None, None]:
+    """The value that is furthest from its reference: with its name, its time and that distance."""
+    if not names:
+        return None, None, None, None
+    k = int(np.abs(furthest[0] - reference).argmax())
+    value, time = furthest[:, k].tolist()
+    return value + 0.0, names[k], time, value - float(reference[k])

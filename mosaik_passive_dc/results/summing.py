@@ -1,0 +1,117 @@
+"""Sums a recording up as summary.json holds it."""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import platform
+from typing import Any, cast
+
+from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.results.measures.meters import Meters
+from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
+from mosaik_passive_dc.results.recording import Recording
+from mosaik_passive_dc.results.summary import Summary
+from mosaik_passive_dc.verdict.statement import statement
+
+
+def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
+    """`error` is why the run stopped early. The recording must have begun."""
+    recording.flush()
+    subject, journal, meters, signals = (
+        recording.subject,
+        recording.journal,
+        recording.meters,
+        recording.signals,
+    )
+    assert meters is not None and signals is not None
+    grid, end = signals.grid, recording.clock.seconds(recording.tick)
+    designs = subject.designs.values()
+    certified = journal.certified and all(design["certified"] for design in designs)
+    sharing = meters.sharing.finish() if meters.sharing else None
+    for text in [
+        *_closing_warnings(meters, end, error is None),
+        *(sharing.warnings if sharing else ()),
+    ]:
+        journal.warn(text)
+    saturation, limits = journal.spells(end)
+    peaks = meters.extremes.furthest(signals.lines).T.tolist()
+    cut = ((each["line"], each["energy"]) for each in journal.breakers)
+    energies = meters.energy.totals(recording.ledger, cut)
+    summary: Summary = {
+        "product": PRODUCT,
+        "format": FORMAT,
+        "complete": error is None,
+        "error": error,
+        "steps": recording.steps,
+        "certified": certified,
+        "stability": journal.stability,
+        "verdict": statement(
+            certified=certified,
+            stability=journal.stability,
+            windows=journal.windows,
+            optimal=all(design["optimal"] for design in designs),
+            near_equilibria=recording.ledger is not None,
+            secondary=sharing is not None,
+        ),
+        "warnings": journal.warnings,
+        "tolerance": float(unpack(grid["tolerance"]).max()),
+        "voltage_range": {
+            "lowest": meters.extremes.lowest(grid["buses"]),
+            "highest": meters.extremes.highest(grid["buses"]),
+        },
+        "excursions": sorted(meters.excursions.found, key=lambda e: e["start"])
+        if meters.excursions
+        else [],
+        "unsupplied": journal.unsupplied,
+        "events": meters.events(),
+        "peak_currents": dict(zip(grid["lines"], peaks, strict=True)),
+        "breakers": journal.breakers,
+        "saturation": saturation,
+        "limits": limits,
+        "skipped": journal.skipped,
+        "energy": energies.energy,
+        "curtailed": energies.curtailed,
+        "unserved": energies.unserved,
+        "energy_totals": energies.totals,
+        "windows": journal.windows,
+        "dgus": subject.designs,
+        "extra": subject.extra,
+        "versions": _versions(),
+        "scenario": subject.tables,
+        "repeatable": subject.repeatable,
+    }
+    if sharing:
+        summary["sharing_error"], summary["sharing"] = sharing.sharing_error, sharing.course
+    return cast(dict[str, Any], summary)
+
+
+def _closing_warnings(meters: Meters, end: float, complete: bool) -> list[str]:
+    texts = []
+    if (spells := meters.excursions) and spells.count:
+        low, high = spells.limits
+        worst = max(spells.found, key=lambda e: max(low - e["voltage"], e["voltage"] - high))
+        texts.append(
+            f"Buses leave voltage_limits = [{low:g}, {high:g}] {spells.count} time"
+            f"{'s' * (spells.count > 1)}; furthest {worst['bus']}, to {worst['voltage']:.5g} V, "
+            f"from t = {worst['start']:.6g} s."
+        )
+    if complete and meters.lasting:
+        _, transient = meters.lasting
+        # An event near the end is often cut short on purpose.
+        if (left := transient.far_from_settled()) and transient.moment.time < end / 2:
+            texts.append(
+                f"The run ended before it settled after the event at t = {transient.moment.time:g} "
+                f"s: a bus is still {left:.3g} V from its equilibrium."
+            )
+    return texts
+
+
+@functools.cache
+def _versions() -> dict[str, str | None]:
+    """cvxpy is no longer used, but programs may read its key."""
+    found: dict[str, str | None] = {
+        name: importlib.metadata.version(name)
+        for name in (PRODUCT, "mosaik", "numpy", "scipy", "clarabel")
+    }
+    return {**found, "cvxpy": None, "python": platform.python_version()}

@@ -1,0 +1,61 @@
+"""What a scenario has planned for one simulator."""
+
+from __future__ import annotations
+
+import heapq
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import Packed, unpack
+
+#: (tick, entity, key, value).
+Scheduled = tuple[int, str, str, float]
+#: (entity, key, the times in s, the values).
+Profile = tuple[str, str, Packed, Packed]
+#: (entity, key, value).
+Setting = tuple[str, str, float]
+
+
+class Schedule:
+    """Events, and the samples of profiles."""
+
+    def __init__(
+        self, clock: Clock, events: Iterable[Sequence[Any]] = (), profiles: Sequence[Profile] = ()
+    ) -> None:
+        self._clock = clock
+        self._events: deque[Sequence[Any]] = deque(sorted(events, key=lambda event: event[0]))
+        self._profiles = [(name, key, unpack(t), unpack(v)) for name, key, t, v in profiles]
+        self.has_profiles = bool(profiles)
+        #: For each profile that has not ended: its next tick, its number and that sample's.
+        self._next: list[tuple[int, int, int]] = []
+        for number in range(len(profiles)):
+            self._queue(number, 0)
+
+    def _queue(self, number: int, sample: int) -> None:
+        if sample < len(times := self._profiles[number][2]):
+            heapq.heappush(self._next, (self._clock.ticks(float(times[sample])), number, sample))
+
+    def due(self, tick: int) -> list[Setting]:
+        """Remove and return the events up to `tick`."""
+        due = []
+        while self._events and self._events[0][0] <= tick:
+            _, name, key, value = self._events.popleft()
+            due.append((name, key, value))
+        return due
+
+    def samples(self, tick: int) -> list[Setting]:
+        """Remove and return the profiles' samples up to `tick`."""
+        due = []
+        while self._next and self._next[0][0] <= tick:
+            _, number, sample = heapq.heappop(self._next)
+            name, key, _, values = self._profiles[number]
+            due.append((name, key, float(values[sample])))
+            self._queue(number, sample + 1)
+        return due
+
+    @property
+    def next_tick(self) -> int | None:
+        """When the next event or sample is due."""
+        return min((queue[0][0] for queue in (self._events, self._next) if queue), default=None)

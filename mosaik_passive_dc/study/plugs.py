@@ -1,0 +1,82 @@
+"""Plugs DGUs into networks, and remembers what a world holds, for `record`."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
+
+import mosaik
+from mosaik.async_scenario import Entity
+from mosaik.starters import PythonStarter
+
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
+from mosaik_passive_dc.simulators.config import SIM_CONFIG
+
+SOURCE_MODELS = ("DGU", "Node", "Custom")
+
+
+@dataclass
+class Grid:
+    """One network simulator, with what has been plugged into it."""
+
+    #: Any of its buses.
+    bus: Entity
+    #: The entities that carry port messages, each with its DGUs' names.
+    carriers: list[tuple[Entity, list[str]]] = field(default_factory=list)
+    #: By name: each DGU's entity, and the name of its bus.
+    dgus: dict[str, tuple[Entity, str]] = field(default_factory=dict)
+    #: If it was built: from what, with which warnings, and of how many simulators.
+    scenario: Scenario | None = None
+    warnings: list[str] = field(default_factory=list)
+    simulators: set[str] = field(default_factory=set)
+
+
+_GRIDS: weakref.WeakKeyDictionary[mosaik.World, dict[str, Grid]] = weakref.WeakKeyDictionary()
+
+
+def grids(world: mosaik.World) -> dict[str, Grid]:
+    """A world's networks that have a DGU, by the id of their simulator."""
+    return _GRIDS.setdefault(world, {})
+
+
+def connect_dgu(world: mosaik.World, dgu: Entity, bus: Entity) -> None:
+    """Plug a `DGU`, `Node` or `Custom` entity into a `Bus` entity."""
+    for role, entity, models in (("dgu", dgu, SOURCE_MODELS), ("bus", bus, ("Bus",))):
+        if not isinstance(entity, Entity) or entity.type not in models:
+            given = (
+                f"the {entity.type} {entity.eid}" if isinstance(entity, Entity) else repr(entity)
+            )
+            raise InputError(
+                f"connect_dgu(world, dgu, bus): {role} is {given}; pass a {models[0]} entity."
+            )
+    plug(world, dgu, bus, [(dgu, bus)])
+
+
+def plug(
+    world: mosaik.World, carrier: Entity, socket: Entity, pairs: list[tuple[Entity, Entity]]
+) -> None:
+    """Exchange ports between two entities, for these pairs of DGU and bus."""
+    world.connect(socket, carrier, DRIVE)
+    offer = {PORT: carrier.extra_info[PORT]}
+    world.connect(carrier, socket, PORT, time_shifted=1, initial_data=offer)
+    world.entity_graph.add_edges_from((dgu.full_id, bus.full_id) for dgu, bus in pairs)
+    grid = grids(world).setdefault(socket.sid, Grid(pairs[0][1]))
+    grid.carriers.append((carrier, [dgu.eid for dgu, _ in pairs]))
+    grid.dgus.update((dgu.eid, (dgu, bus.eid)) for dgu, bus in pairs)
+
+
+def start(world: mosaik.World, name: str, **settings: object) -> Any:
+    """Start one of this package's simulators, as the world's `sim_config` says if it does."""
+    if name in (world.sim_config or {}):
+        return world.start(name, **settings)
+    starter = PythonStarter.from_string(SIM_CONFIG[name]["python"])
+    return world.start(starter, f"{name}-{len(world.entity_graph)}", **settings)
+
+
+def runs_here(world: mosaik.World, name: str) -> bool:
+    """Whether `start` puts this simulator into mosaik's own process, where it takes objects."""
+    entry = (world.sim_config or {}).get(name, SIM_CONFIG[name])
+    return "python" in entry if isinstance(entry, dict) else isinstance(entry, PythonStarter)

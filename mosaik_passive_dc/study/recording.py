@@ -1,0 +1,248 @@
+"""Gives any world the results, the summary and the report of a run."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol
+
+import mosaik
+from mosaik.async_scenario import Entity
+from mosaik.starters import PythonStarter
+
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
+from mosaik_passive_dc.errors import GridWarning, InputError, RunError
+from mosaik_passive_dc.model.refusals import show
+from mosaik_passive_dc.model.scenario import Event
+from mosaik_passive_dc.results.recording import Listeners, Recording, Subject
+from mosaik_passive_dc.results.summing import summarise
+from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
+from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder
+from mosaik_passive_dc.study.plugs import Grid, grids
+from mosaik_passive_dc.study.results import Results
+from mosaik_passive_dc.study.saving import Writer
+
+Entities = Mapping[Any, Entity] | Iterable[Entity]
+Extra = Iterable[Sequence[Any]]
+
+
+def record(
+    world: mosaik.World,
+    entities: Entities,
+    extra: Extra = (),
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    report: bool = True,
+) -> Record:
+    """Record one network of a world. Call it after the wiring, and before `world.run`.
+
+    `entities`, a mapping or a list, are the buses, loads, lines and DGUs that get columns; the
+    verdict and the metrics cover the whole network. `extra` lists (entity, attribute) pairs of
+    other simulators. With `folder`, the rows go there as they come and stay out of memory.
+    """
+
+    def warn(text: str) -> None:
+        warnings.warn(text, GridWarning, stacklevel=1)
+
+    return Attachment(world, entities, extra, Listeners(warning=warn), folder, report, repeat=False)
+
+
+class Record(Protocol):
+    """What `record` returns."""
+
+    def results(self) -> Results:
+        """The results, once `world.run` has ended. If that was early, they are marked incomplete."""
+
+
+class Attachment:
+    """A recorder in a world, and its sink."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        entities: Entities,
+        extra: Extra,
+        listeners: Listeners,
+        folder: str | os.PathLike[str] | None,
+        report: bool,
+        *,
+        repeat: bool,
+    ) -> None:
+        """`repeat` says whether the listeners also hear the warnings that `build` has given."""
+        chosen = _listed(entities)
+        grid, pairs = _grid_of(world, chosen), _pairs(extra)
+        clock = Clock(world.time_resolution)
+        subject = _subject(grid, chosen, pairs, clock)
+        self._graph, self._grid = world.entity_graph, grid
+        self._results: Results | None = None
+        self._cause: str | None = None
+
+        sid = f"Recorder-{len(world.entity_graph)}"
+        starter = PythonStarter(Recorder, args=(self, grid.bus.full_id, subject.extra))
+        recorder = getattr(world.start(starter, sid), RECORDER)()
+        for entity in (grid.bus, *(carrier for carrier, _ in grid.carriers)):
+            world.connect(entity, recorder, TRACE)
+        with warnings.catch_warnings():  # The recorder holds a value that comes only at times.
+            warnings.filterwarnings("ignore", "A connection between the non-persistent")
+            for k, (entity, attribute) in enumerate(pairs):
+                world.connect(entity, recorder, (attribute, f"{EXTRA}{k}"))
+        self._own = grid.simulators | {sid}
+        self._writer = None if folder is None else Writer(folder, report)
+        self._recording = Recording(subject, clock, listeners, self._writer)
+        for text in grid.warnings:
+            (self._recording.journal.warn if repeat else self._recording.journal.warnings.append)(
+                text
+            )
+
+    def results(self) -> Results:
+        """The results, once `world.run` has ended. If that was early, they are marked incomplete."""
+        recording = self._recording
+        if self._results is None:
+            if not self.begun:
+                raise RunError("Nothing has been recorded; call results() after world.run.")
+            self.stop(self.explain(sys.exception()))
+            recording.subject.repeatable &= self._ran_alone()
+            summary = summarise(recording, None if recording.complete else self._cause)
+            self._results = Results(recording.columns, recording.table, summary)
+            if self._writer:
+                self._writer.finish(self._results)
+        return self._results
+
+    def _ran_alone(self) -> bool:
+        """Whether the world held a scenario and nothing else, and was to end with it."""
+        recording, scenario = self._recording, self._grid.scenario
+        if scenario is None or recording.signals is None:
+            return False
+        end = recording.clock.ticks(scenario.simulation.duration)
+        alone = {node["sid"] for node in self._graph.nodes.values()} <= self._own
+        return alone and recording.signals.grid["until"] - end in (0, 1)
+
+    @property
+    def begun(self) -> bool:
+        """Whether the start has been recorded."""
+        return self._recording.tick >= 0
+
+    def explain(self, error: BaseException | None) -> str:
+        """Why the run has stopped, given what was raised."""
+        if isinstance(error, InputError | RunError):
+            return str(error)
+        when = f"after t = {self._recording.clock.seconds(max(self._recording.tick, 0)):g} s"
+        if isinstance(error, KeyboardInterrupt):
+            return f"The run was interrupted {when}."
+        return f"The run stopped {when}. {repr(error) if error else 'mosaik ended it early.'}"
+
+    def stop(self, cause: str) -> None:
+        """The first cause is the real one. Steps that come after it do not count."""
+        self._cause = self._cause or cause
+
+    def add(
+        self, network: NetworkTrace, sources: Mapping[str, SourceTrace], extras: Sequence[float]
+    ) -> None:
+        """Take one exchange."""
+        if self._cause is None:
+            self._recording.add(network, sources, extras)
+
+    def close(self) -> None:
+        """The world shuts down, which it does while the error that ends it is being handled."""
+        self.stop(self.explain(sys.exception()))
+        if self._writer and self.begun:
+            self.results()
+        elif self._writer:
+            self._writer.abandon()
+
+
+def _listed(entities: Entities) -> list[Entity]:
+    given = entities.values() if isinstance(entities, Mapping) else entities
+    listed = [given] if isinstance(given, Entity) else list(given)
+    for each in listed:
+        if not isinstance(each, Entity):
+            raise InputError(
+                f"record: {show(each)} is no entity; pass what build returns, or a list of entities."
+            )
+    return listed
+
+
+def _grid_of(world: mosaik.World, entities: Sequence[Entity]) -> Grid:
+    known = grids(world)
+    home = {dgu.full_id: sid for sid, grid in known.items() for dgu, _ in grid.dgus.values()}
+    found = {}
+    for entity in entities:
+        sid = entity.sid if entity.sid in known else home.get(entity.full_id)
+        if sid is None:
+            raise InputError(
+                f"record: {entity.full_id} is not part of a network with a DGU; call connect_dgu "
+                "first, or pass another simulator's entity as extra=[(entity, attribute)]."
+            )
+        found[sid] = known[sid]
+    if len(found) != 1:
+        raise InputError(
+            f"record: the entities belong to {len(found)} networks; pass those of exactly one."
+        )
+    return next(iter(found.values()))
+
+
+def _pairs(extra: Extra) -> list[tuple[Entity, str]]:
+    pairs = []
+    for each in extra:
+        usable = isinstance(each, tuple | list) and len(each) > 1 and isinstance(each[0], Entity)
+        if not (usable and all(isinstance(attribute, str) for attribute in each[1:])):
+            raise InputError(
+                f'record: extra holds {show(each)}; write extra=[(entity, "attribute")].'
+            )
+        for attribute in each[1:]:
+            if attribute not in each[0].model_mock.output_attrs:
+                raise InputError(
+                    f"record: {each[0].full_id} has no output {attribute!r} for extra."
+                )
+            pairs.append((each[0], attribute))
+    return list(dict.fromkeys(pairs))
+
+
+def _subject(
+    grid: Grid, entities: Sequence[Entity], pairs: Sequence[tuple[Entity, str]], clock: Clock
+) -> Subject:
+    scenario, names = grid.scenario, {entity.eid for entity in entities}
+    tables = scenario.to_dict() if scenario else {}
+    dgus = {dgu["name"]: dgu for dgu in tables.get("dgu", ())}
+    own = {
+        name: {**entity.extra_info["table"], "bus": bus}
+        for name, (entity, bus) in grid.dgus.items()
+        if name not in dgus or entity.type != "DGU"
+    }
+    for name, table in own.items():
+        if "rating" in dgus.get(name, ()):
+            table["rating"] = dgus[name]["rating"]
+    tables["dgu"] = list((dgus | own).values())
+    moments: dict[int, list[str]] = {}
+    for event in scenario.timeline if scenario else ():
+        moments.setdefault(clock.ticks(event.time), []).append(_describe(event))
+    ids = [entity.eid for entity, _ in pairs]
+    unique = {
+        e.eid for e, _ in pairs if len({o.sid for o, _ in pairs if o.eid == e.eid}) == 1
+    } - names
+    # An attribute has no dot, so that a column's last dot parts it from the name.
+    columns = [
+        f"{eid if eid in unique else entity.full_id}.{attribute.replace('.', '·')}"
+        for eid, (entity, attribute) in zip(ids, pairs, strict=True)
+    ]
+    return Subject(
+        tables,
+        {dgu["name"]: grid.dgus[dgu["name"]][0].extra_info["design"] for dgu in tables["dgu"]},
+        moments,
+        names,
+        {name for name, (entity, _) in grid.dgus.items() if entity.type == "Node"},
+        columns,
+        repeatable=not own,
+    )
+
+
+def _describe(event: Event) -> str:
+    changes = (
+        f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {str(value).lower()}"
+        for key, value in event.changes.items()
+        if key != "link"
+    )
+    return f"{'–'.join(event.link) if event.link else event.target}: {', '.join(changes)}"

@@ -1,0 +1,67 @@
+"""All DGUs' characteristics, joined into arrays."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.dynamics.network.ports import Ports
+from mosaik_passive_dc.dynamics.sources.characteristics import Characteristics, characteristics
+from mosaik_passive_dc.dynamics.sources.equations import SourceError
+
+
+class NoEquilibriumError(ArithmeticError):
+    """There is no single operating point. The message names the element and the remedy."""
+
+
+class Fleet:
+    """Follows the terminals that the ports have received."""
+
+    def __init__(self, ports: Ports) -> None:
+        self.ports, self.names = ports, ports.names
+        self._read: list[object] = [None] * len(ports.terminals)
+        self._parts: dict[int, Characteristics] = {}
+
+    @contextlib.contextmanager
+    def _blaming(self, k: int) -> Iterator[None]:
+        try:
+            yield
+        except SourceError as error:
+            name = self.names[self.ports.slices[k].start + error.position]
+            raise NoEquilibriumError(f"{name}: {error}") from None
+
+    def refresh(self) -> None:
+        """Read the terminals that have changed."""
+        messages = self.ports.terminals
+        if not (changed := [k for k, each in enumerate(messages) if each is not self._read[k]]):
+            return
+        for k in changed:
+            with self._blaming(k):
+                if k in self._parts:
+                    self._parts[k].update(messages[k])
+                else:
+                    self._parts[k] = characteristics(messages[k])
+        self._read = list(messages)
+        self.straight = all(part.straight for part in self._parts.values())
+        self.delivering = np.concatenate([part.delivering for part in self._parts.values()])
+        #: The setpoints and limits of all DGUs.
+        self.settings = unpack(*(each["settings"] for each in messages))
+
+    def tangents(self, waves: Floats) -> Floats:
+        """Two rows (a, b), such that v = a·wave + b near these waves."""
+        found = np.empty((2, len(waves)))
+        for k, part in enumerate(self.ports.slices):
+            with self._blaming(k):
+                found[:, part] = self._parts[k].tangents(waves[part])
+        return found
+
+    def impedances(self, waves: Floats) -> tuple[tuple[Impedance | None, ...], Bools]:
+        """The small-signal models at an equilibrium, and whether a limit acts."""
+        found = [self._parts[k].impedances(waves[part]) for k, part in enumerate(self.ports.slices)]
+        models = tuple(model for models, _ in found for model in models)
+        return models, np.concatenate([limited for _, limited in found])

@@ -1,0 +1,136 @@
+"""Keeps the judge in step with a run, and tells the stepping where a disturbance leads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Complexes
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES
+from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, pack
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
+from mosaik_passive_dc.dynamics.network.linear import totals
+from mosaik_passive_dc.dynamics.network.pacing import Outlook
+from mosaik_passive_dc.dynamics.network.stepper import Network
+from mosaik_passive_dc.verdict.equilibrium import Equilibrium
+from mosaik_passive_dc.verdict.judge import Finding, Judge
+
+#: An island below this part of its voltage level is dead.
+_DEAD = 1e-3
+#: Modes that decay by this many time constants in a step are not computed again for other loads.
+_LONG_GONE = 1000
+
+
+class Lookout:
+    """`skipping` is the longest step in s if transients may be skipped, and else None."""
+
+    def __init__(
+        self,
+        network: Network,
+        judge: Judge,
+        steady: Equilibrium | None,
+        skipping: float | None,
+        clock: Clock,
+        notes: Notes,
+    ) -> None:
+        self._network, self._judge, self._skipping = network, judge, skipping
+        self._clock, self._notes = clock, notes
+        undisturbed = steady is not None and (steady.point.state == network.state).all()
+        self._start = (
+            (network.circuit, list(network.ports.terminals), steady) if undisturbed else None
+        )
+        self._modes: tuple[object, Complexes] | None = None
+
+    def foresee(self, disturbance: Disturbance) -> Outlook | None:
+        """Judge the new equilibrium. Return None if an input has changed too little for that."""
+        network, judge, is_event = self._network, self._judge, disturbance == "event"
+        circuit, ports = network.circuit, network.ports
+        if not (is_event or self._skipping):
+            harmless = ports.passive and not ports.limited and not len(circuit.sinks.loads)
+            if harmless or not judge.has_drifted(circuit):
+                return None
+        start, self._start, known = self._start, None, None
+        if start and start[0] is circuit and start[1] == ports.terminals:
+            known = start[2]
+        finding = judge.examine(
+            circuit, network.time, network.voltages, is_event=is_event, known=known
+        )
+        if finding is None:
+            return Outlook()
+        point, outlook = finding.equilibrium.point, Outlook(finding.equilibrium.point.state)
+        if is_event:
+            voltages = pack(point.state[: circuit.layout.size])
+            self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
+        if is_event and not len(circuit.sinks.loads) and not finding.limited.any():
+            storage = np.append(circuit.layout.capacitance, circuit.layout.inductance)
+            cost = float(storage @ (network.state - point.state) ** 2) / 2
+            self._notes.append({"kind": "cost", "tick": network.now, "cost": cost})
+            outlook = outlook._replace(waves=point.waves(circuit))
+        if self._skipping and finding.level not in ("unstable", "unknown"):
+            outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
+        return self._with_growth(outlook, finding.equilibrium)
+
+    def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
+        if not at.generating.any():
+            return outlook
+        circuit, layout, voltages = (
+            self._network.circuit,
+            self._network.layout,
+            self._network.voltages,
+        )
+        dead = _DEAD * layout.nominal
+        waking = at.generating & (np.abs(voltages) < dead) & (at.point.state[: layout.size] > dead)
+        if not waking.any():
+            return outlook
+        stores = totals(circuit.islands, self._judge.equilibria.capacitance, layout.size)
+        gains = -totals(circuit.islands, circuit.incremental(voltages[:, None])[:, 0], layout.size)
+        here = circuit.islands[waking & layout.stores]
+        if len(here):
+            text = (
+                f"At t = {self._network.time:g} s generation raises the dead island of "
+                f"{layout.buses[here[0]]}. How soon depends on the trace of charge that is left."
+            )
+            self._notes.warn("waking", here[0], text)
+        return outlook._replace(
+            waking=waking, growth=float((gains[here] / stores[here]).max(initial=0))
+        )
+
+    def _find_modes(self, finding: Finding, step: float) -> Complexes:
+        circuit, layout = self._network.circuit, self._network.layout
+        regime = circuit.closed.tobytes(), finding.impedances
+        if self._modes and self._modes[0] == regime:
+            return self._modes[1]
+        voltages = finding.equilibrium.point.state[: layout.size]
+        modes = self._judge.stability.modes(circuit, voltages, finding.impedances)
+        if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
+            coils = circuit.closed & (layout.inductance > 0)
+            decay = (layout.resistance[coils] / layout.inductance[coils]).min(initial=1e12) / 2
+            poles = [model.poles for model in set(finding.impedances)]
+            modes = np.unique(np.concatenate([*poles, [-decay + 1e12j]]))
+        ringing = modes[modes.imag > -modes.real]
+        self._modes = (regime, modes) if (ringing.real * step < -_LONG_GONE).all() else None
+        return modes
+
+    def watch(self, step: StepTrace) -> None:
+        """Check the loads' passivity along a step that stands."""
+        network = self._network
+        if len(network.stage_circuit.sinks.loads):
+            first = -1 if step["skipped"] else 0
+            ticks = step["origin"] + NODES[first:] * (step["end"] - step["origin"])
+            voltages = network.stages[: network.layout.size, first:]
+            self._judge.check_loads(network.stage_circuit, self._clock.seconds(ticks), voltages)
+
+    def before_event(self) -> None:
+        """Note which loads the last event has left without supply."""
+        network = self._network
+        if network.now and (loads := self._judge.unsupplied(network.circuit, network.voltages)):
+            self._notes.append(
+                {"kind": "supply", "tick": network.now, "loads": loads, "final": False}
+            )
+
+    def conclude(self) -> None:
+        """The run ends."""
+        network = self._network
+        self._judge.fleet.refresh()
+        self._judge.conclude(network.stage_circuit, network.voltages, network.now)

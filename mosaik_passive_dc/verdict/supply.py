@@ -1,0 +1,79 @@
+"""Names the loads that are without their supply, and why."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.dynamics.exchange.notes import Unsupplied
+from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.verdict.fleet import Fleet
+
+_MOST_NAMED = 3
+
+
+def unsupplied(
+    circuit: Circuit, fleet: Fleet, voltages: Floats, ever_joined: Bools
+) -> dict[int, Unsupplied]:
+    """By position, the loads that are cut off or under their min_voltage.
+
+    `ever_joined` marks the buses that have had a DGU in their island at some time.
+    """
+    layout, islands, buses = circuit.layout, circuit.islands, circuit.layout.load_bus
+    level, low = layout.nominal[buses], voltages[buses] < layout.min_voltage
+    rigid = circuit.power + circuit.current * level
+    demand = rigid + circuit.conductance * level**2
+    fed = np.isin(islands[buses], islands[layout.dgu_bus[fleet.delivering]])
+    generating = np.isin(islands[buses], islands[buses[rigid < 0]])
+    cut_off = (demand > 0) & ~fed & (low | ~generating)
+    wanting = np.flatnonzero(cut_off | (low & (rigid > 0)))
+    powers = circuit.load_power(voltages[:, None])[:, 0] if len(wanting) else demand
+    return {
+        k: {
+            "load": layout.load_name(k),
+            "bus": layout.buses[buses[k]],
+            "state": "collapsed"
+            if not cut_off[k]
+            else "unsupplied"
+            if ever_joined[buses[k]]
+            else "never connected",
+            "voltage": float(voltages[buses[k]]) + 0.0,
+            "power": float(powers[k]) + 0.0,
+            "demand": float(demand[k] if cut_off[k] else rigid[k]),
+        }
+        for k in wanting.tolist()
+    }
+
+
+def cut_off_text(circuit: Circuit, fleet: Fleet, k: int, found: Unsupplied) -> str:
+    """The warning for the k-th load, whose island has no source."""
+    layout, islands = circuit.layout, circuit.islands
+    here = islands == islands[layout.load_bus[k]]
+    borders = np.flatnonzero(here[layout.from_bus] != here[layout.to_bus]).tolist()
+    causes = [f"{layout.lines[j].name} is open" for j in borders[:_MOST_NAMED]]
+    idle = np.flatnonzero(here[layout.dgu_bus]).tolist()
+    causes += [f"{fleet.names[j]} gives nothing" for j in idle[:_MOST_NAMED]]
+    state = "is never connected" if found["state"] == "never connected" else "ends unsupplied"
+    return (
+        f"{found['load']} {state} and gets {_rounded(found['power'], found['demand'])} W at "
+        f"{_rounded(found['voltage'], layout.nominal.max())} V: "
+        f"{', '.join(causes) or 'no line leads from ' + found['bus'] + ' to a DGU'}."
+    )
+
+
+def collapsed_text(found: Unsupplied, min_voltage: float, missed: float | None) -> str:
+    """The warning for a load under its min_voltage. `missed` is its high-voltage operating point."""
+    text = (
+        f"{found['load']} ends at {found['voltage']:.4g} V, under its min_voltage = "
+        f"{min_voltage:g}, and gets {found['power']:.4g} W where it asks for {found['demand']:.4g} W"
+    )
+    if missed is None:
+        return text + "."
+    return (
+        f"{text}. It is collapsed, and has missed the operating point at {missed:.2f} V; raise "
+        "min_voltage, switch it on later, or run for longer if it is still rising."
+    )
+
+
+def _rounded(value: float, scale: float) -> str:
+    return f"{value:.4g}" if abs(value) > 1e-6 * scale else "0"
