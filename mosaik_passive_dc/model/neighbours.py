@@ -65,7 +65,7 @@ def link_findings(scenario: Scenario) -> tuple[list[str], list[str]]:
         for first, second in nearest_dgus(scenario):
             if part[first] != part[second]:
                 warnings = [
-                    f"secondary: no chain of links joins {first} and {second}, so they will not "
-                    "share current with each other."
+                    f"secondary: no chain of links joins {first} and {second}, so secondary "
+                    "control holds while they are in one island; add a link."
                 ]
     return problems, warnings

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Bools, Floats
-from mosaik_passive_dc.model.scenario import SECONDARY
+from mosaik_passive_dc.model.scenario import SECONDARY, Series
 
-#: The most times and DGUs in a course.
-_POINTS, _CURVES = 400, 12
+#: The most times, DGUs and outages in a course.
+_POINTS, _CURVES, _OUTAGES = 400, 12, 1000
 #: A: an island with less current for each DGU is idle, and its spread is measured against this.
 _IDLE = 1e-3
 #: A swing counts above these fractions of the largest share, or of the voltage.
@@ -87,21 +88,33 @@ class _Spells:
 class SharingMeter:
     """Follows the DGUs of a scenario with secondary control, given as the tables of its file."""
 
-    def __init__(self, tables: Mapping[str, Any]) -> None:
+    def __init__(self, tables: Mapping[str, Any], series: Sequence[Series] = ()) -> None:
+        """`series` are the scenario's, which its tables name but do not hold."""
         dgus = tables["dgu"]
         self._names = [dgu["name"] for dgu in dgus]
         self._rated = any("rating" in dgu for dgu in dgus)
         self._ratings = np.array([dgu.get("rating", 1.0) for dgu in dgus])
         self._boosts = np.array([dgu.get("converter") == "boost" for dgu in dgus])
         self._setpoints = np.array([dgu["setpoint"] for dgu in dgus], dtype=float)
-        self._events = sorted(tables.get("event", ()), key=lambda event: event["time"])
-        self._moves = [event for event in self._events if "setpoint" in event]
+        self._positions = {name: k for k, name in enumerate(self._names)}
+        samples = [
+            {"time": time, "target": each.target, each.key: value}
+            for each in series
+            if each.key in ("setpoint", "up")
+            for time, value in zip(each.times.tolist(), each.values.tolist(), strict=True)
+        ]
+        self._events = sorted([*samples, *tables.get("event", ())], key=lambda each: each["time"])
+        self._moves = deque(event for event in self._events if "setpoint" in event)
         self._period = tables[SECONDARY]["period"]
         self._shown = np.unique(np.linspace(0, len(dgus) - 1, _CURVES).round().astype(int))
         self._course = _Spells(_POINTS - 1, 0.0, self._period, len(self._shown) + 4)
         # A profile may swing by itself, so only a grid that is left alone is searched for cycles.
-        last_event = self._events[-1]["time"] if self._events else 0.0
-        self._quiet = np.inf if tables.get("profile") else last_event
+        changes = [
+            0.0,
+            *(each["time"] for each in self._events[-1:]),
+            *(s.times[-1] for s in series),
+        ]
+        self._quiet = max(changes) if len(series) == len(tables.get("profile", ())) else np.inf
         self._ending = _Spells(24, self._quiet, self._period, 2 * len(dgus))
         self._error: float | None = None
 
@@ -133,9 +146,9 @@ class SharingMeter:
         """The setpoints at these times."""
         goals = np.tile(self._setpoints, (len(time), 1))
         while self._moves and self._moves[0]["time"] < time[-1]:
-            move = self._moves.pop(0)
-            k = self._names.index(move["target"])
-            goals[time > move["time"], k] = self._setpoints[k] = move["setpoint"]
+            move = self._moves.popleft()
+            k = self._positions[move["target"]]
+            goals[time > (move["time"] or -1.0), k] = self._setpoints[k] = move["setpoint"]
         return goals
 
     def _spread(self, shares: Floats, free: Bools, islands: Floats) -> float | None:
@@ -179,7 +192,7 @@ class SharingMeter:
             elif link not in down:
                 down[link] = Outage(start=event["time"], end=end, link=list(link) or None)
                 outages.append(down[link])
-        return outages
+        return outages[:_OUTAGES]
 
     def _cycles(self) -> list[str]:
         """Warn of a swing that goes to and fro in the last third, and is no smaller than before."""
@@ -202,8 +215,9 @@ class SharingMeter:
             what = f"current still swings by {swing[k] * self._ratings[k]:.3g} A"
         return [
             f"secondary: the run ends in a limit cycle or a growing oscillation: "
-            f"{self._names[k % count]}'s {what} after t = {ending.time[-third - 1]:g} s; lower "
-            "voltage_gain and sharing_gain, or lengthen the period."
+            f"{self._names[k % count]}'s {what} after t = {ending.time[-third - 1]:g} s. Unless an "
+            "input of yours drives that, lower voltage_gain and sharing_gain, or lengthen the "
+            "period."
         ]
 
 

@@ -5,35 +5,49 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from mosaik_passive_dc.control.secondary.laws import Share, central_update
-from mosaik_passive_dc.model.refusals import validated
-from mosaik_passive_dc.simulators.attributes import Inputs, Model
-from mosaik_passive_dc.simulators.base import Entity
-from mosaik_passive_dc.simulators.secondary import COMMAND, MEASUREMENTS, SecondarySimulator
+from mosaik_passive_dc.control.secondary.central import Central
+from mosaik_passive_dc.control.secondary.members import Members, Readings, Share
+from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model, not_negative
+from mosaik_passive_dc.simulators.link import AGE
+from mosaik_passive_dc.simulators.secondary import (
+    COMMAND,
+    MEASUREMENTS,
+    SecondarySimulator,
+    arrays,
+    bulk_models,
+)
 
 
-class CentralSimulator(SecondarySimulator):
+class CentralSimulator(SecondarySimulator[Share]):
     """Broadcasts setpoints to all of its `Member` entities, one for each DGU.
 
-    Settings for `world.start`: `step_size` (ticks, the period) and `latency`, the number of
-    periods that a setpoint takes to arrive, which lowers the default gains.
+    Settings for `world.start`: `step_size` (ticks, the period), and two in periods. `latency` is
+    how long a setpoint takes to arrive, which lowers the default gains. An island waits while the
+    setpoint at one of its DGUs is older than `timeout`.
     """
 
+    EXTRA = "age"
     MODELS: ClassVar[Mapping[str, Model]] = {
         "Member": Model(
-            [key for key in Share.model_fields if key != "consensus_gain"], (COMMAND,), MEASUREMENTS
-        )
+            Share.model_fields, (COMMAND,), {**MEASUREMENTS, AGE: Input(EXTRA, not_negative)}
+        ),
+        **bulk_models(group=(AGE,)),
     }
+
+    def __init__(self) -> None:
+        super().__init__(Share)
 
     def _configure(self, settings: dict[str, Any]) -> None:
         self._latency = self._number("latency", settings.pop("latency", 0.0))
+        self._timeout = self._number("timeout", settings.pop("timeout", 2 * self._latency + 1))
         super()._configure(settings)
 
-    def _create(self, model: str, params: dict[str, Any]) -> Entity:
-        return self._enrol(validated(Share, params, model), model, self._latency)
+    def _start(self, period: float) -> Members:
+        self._law = Central(self._given, period, self._latency, self._timeout)
+        return self._law.members
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        """Run one period."""
-        central_update(list(self._members.values()), self._read(time, inputs))
-        self._outputs = {name: {COMMAND: member.command} for name, member in self._members.items()}
-        return time + self._period
+    def _control(self, time: int, inputs: Inputs, readings: Readings) -> None:
+        age = self._measured[self.EXTRA]
+        for eid, group in self._groups.items():
+            (age[group.members],) = arrays(inputs[eid], AGE)
+        self._law.step(readings, (age / self._clock.seconds(self._period)).round(6))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mosaik
+import numpy as np
 from mosaik.async_scenario import Entity
 
+from mosaik_passive_dc.control.secondary.messages import no_messages
+from mosaik_passive_dc.control.secondary.tuning import Tuning, tune
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.model.neighbours import sharing_links
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario, Secondary
-from mosaik_passive_dc.simulators.link import DELIVERED, SENT
+from mosaik_passive_dc.dynamics.exchange.messages import pack
+from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
+from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
+from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
+from mosaik_passive_dc.simulators.schedule import Scheduled
 from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
-
-#: The chance that losses alone make an agent give up on a neighbour, in one period.
-_FALSE_TIMEOUT = 1e-7
 
 
 def wire_secondary(
@@ -25,93 +25,109 @@ def wire_secondary(
     scenario: Scenario,
     entities: Mapping[str, Entity],
     start: Callable[..., Any],
-    carriers: Sequence[tuple[Entity, Sequence[str]]] = (),
-    grid: Entity | None = None,
+    carriers: Sequence[tuple[Entity, Sequence[str]]],
+    grid: Entity,
 ) -> None:
-    """Add secondary control to a wired grid. `start` starts a simulator by name."""
+    """Add secondary control to a wired grid. `start` starts a simulator by name.
+
+    `carriers` are the entities that speak for one DGU or for a group, with the DGUs' names.
+    """
     secondary, clock = scenario.secondary, Clock(world.time_resolution)
     assert secondary is not None
+    dgus = {dgu.name: dgu for dgu in scenario.dgus}
+    tuning = tune(scenario, {name: entities[name].extra_info["design"] for name in dgus})
     period, central = clock.ticks(secondary.period), secondary.kind == "central"
-    loss = min(secondary.loss, 0.99)
-    if central:
-        latency = math.ceil(clock.ticks(secondary.delay) / period) + loss / (1 - loss)
-        controller = start(world, "Central", step_size=period, latency=latency)
-    else:
-        timeout = max(3.0, math.log(_FALSE_TIMEOUT) / math.log(loss)) if loss else 3.0
-        controller = start(world, "Consensus", step_size=period, timeout=timeout)
-    members = {}
-    for dgu, params in zip(
-        scenario.dgus, _descriptions(scenario, secondary, entities), strict=True
-    ):
-        members[dgu.name] = member = (controller.Member if central else controller.Agent)(**params)
-        world.connect(entities[dgu.name], member, "V[V]", "I_filter[A]", "I_out[A]")
-        world.connect(entities[dgu.bus], member, "island")
-    changes = [event for event in scenario.timeline if event.setpoint is not None]
-    controller.prepare([(clock.ticks(e.time), e.target, "setpoint", e.setpoint) for e in changes])
-
+    kind = "Central" if central else "Consensus"
+    controller = start(world, kind, step_size=period, timeout=tuning.timeout)
     network = start(world, "Link", step_size=period)
-    links: dict[str, set[str]] = {}
+    settings = secondary.model_dump(include={"loss", "seed"})
+    settings["delay"] = clock.seconds(tuning.delay * period)
+    told = _descriptions(scenario, tuning)
 
-    def carry(source: Entity, output: str, to: Entity, into: str, initial: object) -> None:
-        name = f"{source.eid!r} to {to.eid!r}"
-        settings = secondary.model_dump(include={"delay", "loss", "seed"})
-        link = network.Link(name=name, initial=initial, **settings)
-        links[name] = {source.eid, to.eid}
-        world.connect(source, link, (output, SENT))
-        world.connect(
-            link, to, (DELIVERED, into), time_shifted=1, initial_data={DELIVERED: initial}
-        )
+    def answer(source: Entity, output: str, to: Entity, into: str, initial: object) -> None:
+        world.connect(source, to, (output, into), time_shifted=1, initial_data={output: initial})
 
-    for dgu in scenario.dgus:
-        member, entity = members[dgu.name], entities[dgu.name]
-        if central:
-            carry(member, COMMAND, entity, COMMAND, dgu.setpoint)
+    first: object
+    new: object
+    for carrier, names in carriers:
+        # A boost's filter is on its source's side, so it shares its output current.
+        boosts = [dgus[name].converter == "boost" for name in names]
+        links = [_link(name, name) for name in names]
+        if carrier.type == "Group":
+            member = controller.Group(members=[told[name] for name in names], boosts=boosts)
+            world.connect(carrier, member, READINGS)
+            command, new = SETPOINTS, pack(np.zeros(len(names)))
+            first = pack([dgus[name].setpoint for name in names])
+            model, shape = "Bundle", {"links": links, "columns": list(range(len(names)))}
         else:
-            world.connect(
-                member, entity, COMMAND, time_shifted=1, initial_data={COMMAND: dgu.setpoint}
-            )
-    for first, second in () if central else sharing_links(scenario):
-        carry(members[first], MESSAGE, members[second], INBOX, {})
-        carry(members[second], MESSAGE, members[first], INBOX, {})
-    network.prepare(
-        [
-            (clock.ticks(event.time), name, "up", event.up)
-            for event in scenario.timeline
-            if event.target == SECONDARY
-            for name, ends in links.items()
-            if event.link is None or ends == set(event.link)
-        ]
+            member = (controller.Member if central else controller.Agent)(**told[names[0]])
+            shared = "I_out[A]" if boosts[0] else "I_filter[A]"
+            world.connect(carrier, member, "V[V]", (shared, "I_filter[A]"), "I_out[A]", "limited")
+            command, new, first, model, shape = COMMAND, 0.0, dgus[names[0]].setpoint, "Link", {}
+        if central:
+            link = getattr(network, model)(name=links[0], initial=first, **settings, **shape)
+            world.connect(member, link, (command, SENT))
+            answer(link, DELIVERED, carrier, command, first)
+            answer(link, AGE, member, AGE, new)
+        else:
+            answer(member, command, carrier, command, first)
+
+    position = {name: k for k, name in enumerate(n for _, names in carriers for n in names)}
+    pairs = [*tuning.graph.links, *(pair[::-1] for pair in tuning.graph.links)]
+    team = controller.Team(
+        buses=dict(zip(dgus, tuning.graph.bus.tolist(), strict=True)),
+        links=[position[to] for _, to in pairs],
     )
-
-
-def _descriptions(
-    scenario: Scenario, secondary: Secondary, entities: Mapping[str, Entity]
-) -> list[dict[str, object]]:
-    """What each agent is told. All of it is known at the DGU's own bus."""
-    conductance: dict[str, float] = dict.fromkeys(scenario.buses, 0.0)
-    for line in scenario.lines:
-        for bus in (line.from_bus, line.to_bus):
-            conductance[bus] += 1 / max(line.resistance, 1e-6)
-    sharing_bus = Counter(dgu.bus for dgu in scenario.dgus)
-    gains = {"voltage_gain", "sharing_gain", "consensus_gain"}
-    descriptions = []
-    for dgu in scenario.dgus:
-        # A grid's conductance matrix is at most twice its diagonal.
-        alone = sharing_bus[dgu.bus] == 1 and conductance[dgu.bus]
-        grid_resistance = 1 / (2 * conductance[dgu.bus]) if alone else 1e-6
-        design = entities[dgu.name].extra_info["design"]
-        k_i, _, k_zeta = design["gains"]
-        # Against a stiff grid the integrator moves the current, which can be the slower loop.
-        damping = max(dgu.resistance - k_i, 1e-9)
-        against_grid = abs(k_zeta) * (dgu.virtual_resistance + grid_resistance) / damping
-        descriptions.append(
-            {
-                **dgu.model_dump(
-                    include={"name", "setpoint", "virtual_resistance", "rating"}, exclude_none=True
-                ),
-                **secondary.model_dump(include=gains, exclude_none=True),
-                "grid_resistance": grid_resistance,
-                "bandwidth": min(math.hypot(*design["poles"][0]), against_grid),
-            }
+    world.connect(grid, team, ISLANDS)
+    if pairs:
+        nothing = pack(no_messages(len(pairs)))
+        bundle = network.Bundle(
+            name="messages",
+            initial=nothing,
+            links=[_link(*pair) for pair in pairs],
+            columns=[position[source] for source, _ in pairs],
+            **settings,
         )
-    return descriptions
+        world.connect(team, bundle, (MESSAGE, SENT))
+        answer(bundle, DELIVERED, team, INBOX, nothing)
+    moves = [event for event in scenario.timeline if event.setpoint is not None]
+    controller.prepare(
+        [(clock.ticks(e.time), e.target, "setpoint", e.setpoint) for e in moves],
+        [(n, key, pack(t), pack(v)) for n, key, t, v in scenario.series if key == "setpoint"],
+    )
+    network.prepare(_outages(scenario, clock))
+
+
+def _link(source: str, to: str) -> str:
+    return f"{source!r} to {to!r}"
+
+
+def _descriptions(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str, object]]:
+    """What the controller, or each agent, is told about each DGU."""
+    graph = tuning.graph
+    columns = {
+        "name": [dgu.name for dgu in scenario.dgus],
+        "setpoint": [dgu.setpoint for dgu in scenario.dgus],
+        "virtual_resistance": graph.droop.tolist(),
+        "rating": graph.rating.tolist(),
+        "grid_resistance": graph.grid_resistance.tolist(),
+    }
+    gains = list(tuning.gains._asdict().items())
+    columns.update((key, gain.tolist()) for key, gain in (gains[:2] if graph.central else gains))
+    rows = zip(*columns.values(), strict=True)
+    return {row[0]: dict(zip(columns, row, strict=True)) for row in rows}
+
+
+def _outages(scenario: Scenario, clock: Clock) -> list[Scheduled]:
+    """When links go down and up. Of a profile's row and an event at one time, the event wins."""
+    changes: list[Scheduled] = [
+        (clock.ticks(time), ALL, "up", up)
+        for each in scenario.series
+        if each.target == SECONDARY
+        for time, up in zip(each.times.tolist(), each.values.tolist(), strict=True)
+    ]
+    for event in scenario.timeline:
+        if event.target == SECONDARY and event.up is not None:
+            names = [_link(*event.link), _link(*event.link[::-1])] if event.link else [ALL]
+            changes += [(clock.ticks(event.time), name, "up", event.up) for name in names]
+    return changes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,8 +24,8 @@ class Central:
         slowest = max(response(each.bandwidth, period) for each in shares)
         self._acting = math.ceil(latency + 2 * slowest)
         #: The corrections that were sent, the latest first.
-        self._sent = deque([members.correction.copy()], max(int(timeout) + 2, self._acting))
-        self._overdue, self._on_line, self._confirmed = np.zeros((3, len(shares)), dtype=bool)
+        self._sent = [members.correction.copy()]
+        self._waiting, self._on_line, self._confirmed = np.zeros((3, len(shares)), dtype=bool)
 
     def step(self, readings: Readings, age: Floats) -> None:
         """One period. `age` is that of each DGU's command in periods, and NaN if unknown."""
@@ -36,21 +35,21 @@ class Central:
         def total(values: Floats | Bools) -> Floats:
             return np.bincount(island, values)[island].astype(float)
 
-        # What did not arrive is taken back, and the island waits for its last DGU.
-        overdue = age > self._timeout
-        for k in np.flatnonzero(overdue & ~self._overdue):
-            members.correction[k] = self._sent[min(round(age[k]), len(self._sent) - 1)][k]
-        self._overdue = overdue
+        # An island goes back to the last commands that all its DGUs have, and waits there.
+        waiting = total(age > self._timeout) > 0
+        if (stopping := waiting & ~self._waiting).any():
+            members.correction[stopping] = self._sent[: int(self._timeout) + 2][-1][stopping]
+        self._waiting = waiting
         standing = members.standing(readings)
         weight = members.rating * (~standing.limited | (total(~standing.limited) == 0))
         error, share = (total(weight * each) / total(weight) for each in standing[:2])
-        acting = total(overdue) == 0
         shed = members.sharing_gain * (members.offered(standing) - share)
         if (unknown := np.isnan(age)).any():
             behind = unknown & self._behind(standing, readings)
             standing = standing._replace(limited=standing.limited | behind)
-        members.correct(standing, -members.voltage_gain * error * acting, shed * acting)
-        self._sent.appendleft(members.correction.copy())
+        members.correct(standing, -members.voltage_gain * error * ~waiting, shed * ~waiting)
+        self._sent.insert(0, members.correction.copy())
+        del self._sent[max(int(self._timeout) + 2, self._acting) :]
 
     def _behind(self, standing: Standing, readings: Readings) -> Bools:
         """Which DGUs are on the droop line of none of the commands that should be acting.
@@ -61,7 +60,7 @@ class Central:
         on_line = np.abs(standing.lag) < _ON_LINE * np.abs(members.droop * readings.output_current)
         self._confirmed |= on_line & self._on_line
         self._on_line = on_line
-        recent, taken = np.array(self._sent)[: self._acting], members.correction - standing.lag
+        recent, taken = np.array(self._sent[: self._acting]), members.correction - standing.lag
         off = np.maximum(recent.min(axis=0) - taken, taken - recent.max(axis=0))
         behind: Bools = self._confirmed & (off > _OFF_COMMANDS * members.setpoint)
         return behind

@@ -19,7 +19,7 @@ from mosaik_passive_dc.model.scenario import Scenario
 Designs = Mapping[str, Mapping[str, Any]]
 #: The chance, in one period, that losses alone make an agent give up on a neighbour, and that they
 #: make the central controller wait.
-_FALSE_TIMEOUT, _FALSE_WAIT = 1e-7, 0.05
+_FALSE_TIMEOUT, _FALSE_WAIT = 1e-7, 0.01
 #: The voltage gain and the surplus's leak, as fractions of the rate at which the agents agree.
 _RESTORING, _LEAK = 0.45, 0.3
 
@@ -62,7 +62,7 @@ def tune(scenario: Scenario, designs: Designs) -> Tuning:
     if graph.central:
         timeout = delay + _gap(_FALSE_WAIT / len(ones), loss)
         # A DGU that misses commands falls behind the others by what they restore meanwhile.
-        restoring = VOLTAGE_GAIN / (slowest + timeout + 10 * waiting)
+        restoring = VOLTAGE_GAIN / (slowest + timeout + 5 * waiting)
         sharing = SHARING_GAIN / (response + delay + waiting)
         gains = Gains(restoring, sharing, 0 * ones, 0 * ones, 0 * ones)
     else:
@@ -96,7 +96,11 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     critical = math.sin(math.pi / (4 * (delay + 2 * waiting) + 2))
     return Gains(
         voltage_gain=_RESTORING * estimating * np.minimum(spreading, 1.0),
-        sharing_gain=1.5 * SHARING_GAIN / (response + 2 + delay) / (1 - loss / 2) * (0.6 / damping) ** 2,
+        sharing_gain=1.5
+        * SHARING_GAIN
+        / (response + 2 + delay)
+        / (1 - loss / 2)
+        * (0.6 / damping) ** 2,
         consensus_gain=np.full(len(response), 0.7 * critical),
         surplus_gain=np.minimum(damped, cap),
         surplus_leak=np.minimum(_LEAK * ESTIMATE_GAIN * spreading, 0.2),
