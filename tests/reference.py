@@ -1,17 +1,21 @@
 """An independent model of the whole grid, written straight from the circuit laws.
 
-It imports nothing from the package. It takes a scenario's tables and the gains, and integrates
-by the matrix exponential or by SciPy's LSODA at tight tolerances. A bus without capacitance must
-have a resistive path and only resistive loads.
+It imports nothing from the package. It takes a scenario's tables and the gains of the paper's
+controller, and integrates by the matrix exponential or by SciPy's LSODA at tight tolerances. A
+bus without capacitance must have a resistive path and only resistive loads.
 """
 
 import copy
 import itertools
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 from scipy.linalg import expm
 from scipy.optimize import fsolve
+
+
+def column(tables, key, default=0.0):
+    return np.array([table.get(key, default) for table in tables], dtype=float)
 
 
 class WholeGrid:
@@ -27,21 +31,37 @@ class WholeGrid:
         self.gains = np.array([gains[dgu["name"]] for dgu in self.dgus], dtype=float)
         self.cuts = np.cumsum([len(self.buses), len(self.lines), len(self.dgus)])
         self.size = self.cuts[-1] + len(self.dgus)
-        self.half = max(dgu["setpoint"] for dgu in self.dgus) / 2
+        self.parts = [slice(*pair) for pair in itertools.pairwise([0, *self.cuts, self.size])]
+        self.half = column(self.dgus + tables.get("event", []), "setpoint").max() / 2
+        self.pi = np.array([dgu.get("controller") == "pi" for dgu in self.dgus])
+        self.boost = np.array([dgu.get("converter") == "boost" for dgu in self.dgus])
+        self.supply = column(self.dgus, "source_voltage", np.inf)
+        self.m0 = np.ones(len(self.dgus))
+        self.m0[self.boost] = self.supply[self.boost] / column(self.dgus, "setpoint")[self.boost]
+        #: The commands that sampled controllers hold, if they are in the loop.
+        self.held = None
         self.refresh()
 
     def refresh(self):
-        def column(tables, key, default=0.0):
-            return np.array([table.get(key, default) for table in tables], dtype=float)
-
         def placed(tables, key):
             return np.array([[t[key] == bus for t in tables] for bus in self.buses], dtype=float)
 
         keys = ("resistance", "inductance", "capacitance", "conductance", "virtual_resistance")
         self.r, self.l, self.c, self.g, self.z = (column(self.dgus, key) for key in keys)
         self.setpoint = column(self.dgus, "setpoint")
-        self.top = column(self.dgus, "source_voltage", np.inf)
+        self.top = np.where(self.boost, np.inf, self.supply)
         self.bottom = np.where(np.isfinite(self.top), 0.0, -np.inf)
+        most, least = (
+            column(self.dgus, "max_current", np.inf),
+            column(self.dgus, "min_current", np.nan),
+        )
+        enabled = column(self.dgus, "enabled", True) > 0
+        self.most = np.where(enabled, most, 0.0)
+        self.least = np.where(enabled, np.where(np.isnan(least), -most, least), 0.0)
+        self.resonance = self.m0 / np.sqrt(self.l * self.c)
+        inner, outer = (column(self.dgus, f"{k}_bandwidth") for k in ("current", "voltage"))
+        self.inner = np.where(inner, inner, 10 * self.resonance)
+        self.outer = np.where(outer, outer, self.resonance)
         self.at_dgu, self.at_load = placed(self.dgus, "bus"), placed(self.loads, "bus")
         self.N = placed(self.lines, "from_bus") - placed(self.lines, "to_bus")
         self.R, self.L = column(self.lines, "resistance"), column(self.lines, "inductance")
@@ -49,34 +69,82 @@ class WholeGrid:
         self.G = self.at_load @ column(self.loads, "conductance")
         self.I, self.P = column(self.loads, "current"), column(self.loads, "power")
         self.knee = column(self.loads, "min_voltage", self.half)
+        self.ceiling = column(self.loads, "max_voltage", np.inf)
         self.C = self.at_load @ column(self.loads, "capacitance") + self.at_dgu @ self.c
         self.plain = np.divide(self.on, self.R, out=0 * self.R, where=self.L == 0)
+        self.over_C = np.divide(1, self.C, out=0 * self.C, where=self.C > 0)
+        self.over_L = np.divide(self.on, self.L, out=0 * self.L, where=self.L > 0)
+        free, Y = self.C == 0, self.N * self.plain @ self.N.T + np.diag(self.G)
+        self.fill = np.eye(self.size)
+        v, j = self.fill[self.parts[0]], self.fill[self.parts[1]]
+        j *= (self.over_L > 0)[:, None]
+        v[free] = 0.0
+        v[free] = np.linalg.solve(Y[np.ix_(free, free)], -(self.N @ j + Y @ v)[free])
+        j += self.plain[:, None] * (self.N.T @ v)
+        self.limited = np.isfinite([self.supply, self.most, self.least]).any()
+        self.sinks = self.I.any() or self.P.any()
 
     def complete(self, x):
         """Fill in the voltages and currents that have no storage."""
-        v, j, i, zeta = np.split(np.array(x, dtype=float), self.cuts)
-        j = j * self.on * (self.L > 0)
-        if (free := self.C == 0).any():
-            Y = self.N * self.plain @ self.N.T + np.diag(self.G)
-            v[free] = 0.0
-            v[free] = np.linalg.solve(Y[np.ix_(free, free)], -(self.N @ j + Y @ v)[free])
-        return v, j + self.plain * (v @ self.N), i, zeta
+        x = self.fill @ x
+        return [x[part] for part in self.parts]
+
+    def drawn(self, at):
+        """The current and power parts of the loads."""
+        kept = np.minimum(np.maximum((1 - at / self.ceiling) / 0.02, 0), 1)
+        current, power = np.maximum(self.I, kept * self.I), np.maximum(self.P, kept * self.P)
+        held = np.maximum(at, self.knee)
+        return (current + power / held) * at / held
+
+    def following(self, current, i, v):
+        """The u that makes the filter current follow `current`."""
+        return v + (self.r * i + self.l * self.inner * (current - i)) / self.m0
+
+    def law(self, i, v, zeta, output):
+        """The command, and its slope by ζ."""
+        k = self.gains.T
+        command, by_zeta = k[0] * self.m0 * i + k[1] * v + k[2] * zeta, k[2]
+        if self.pi.any():
+            error = self.setpoint - self.z * output - v
+            reference = self.c * self.outer * (error - self.outer * zeta / 4) / self.m0
+            command = np.where(self.pi, self.following(reference, i, v), command)
+            integral = -self.l * self.inner * self.c * self.outer**2 / (4 * self.m0**2)
+            by_zeta = np.where(self.pi, integral, by_zeta)
+        return command, by_zeta
+
+    def evaluate(self, x):
+        """Return x', and each DGU's output current, switch voltage and own command."""
+        v, j, i, zeta = self.complete(x)
+        own, leaving = v @ self.at_dgu, self.N @ j + self.G * v
+        if self.sinks:
+            leaving = leaving + self.at_load @ self.drawn(v @ self.at_load)
+
+        def through(m):
+            fed = m * i - self.g * own
+            dv = (self.at_dgu @ fed - leaving) * self.over_C
+            return dv, fed - self.c * (dv @ self.at_dgu)
+
+        dv, output = through(self.m0)
+        command, by_zeta = self.law(i, own, zeta, output)
+        u = wanted = command if self.held is None else np.where(self.sampled, self.held, command)
+        if self.limited:
+            low, high = self.following(self.least, i, own), self.following(self.most, i, own)
+            u = np.minimum(np.maximum(np.minimum(np.maximum(u, low), high), self.bottom), self.top)
+        across, switched = u - own, u
+        if self.boost.any():  # One under PI must have its bus's only capacitor.
+            E, floor = np.where(self.boost, self.supply, 0.0), np.maximum(own, 1e-9)
+            m = np.where(self.boost, np.clip((E - self.m0 * (u - own)) / floor, 0, 1), 1.0)
+            dv, output = through(m)
+            switched = np.where(self.boost, m * own, u)
+            across = np.where(self.boost, E - m * own, across)
+            u = own + across / self.m0
+        dzeta = own - self.setpoint + self.z * output + (u - wanted) * self.resonance / by_zeta
+        dj = (v @ self.N - self.R * j) * self.over_L
+        slope = np.concatenate([dv, dj, (across - self.r * i) / self.l, dzeta])
+        return slope, output, switched, command
 
     def slope(self, x):
-        v, j, i, zeta = self.complete(x)
-        at = v @ self.at_load
-        above = self.I + self.P / np.maximum(at, self.knee)
-        drawn = np.where(at > self.knee, above, above * at / self.knee)
-        own = v @ self.at_dgu
-        net = self.at_dgu @ (i - self.g * own) - self.N @ j - self.G * v - self.at_load @ drawn
-        dv = np.divide(net, self.C, out=0 * v, where=self.C > 0)
-        dj = np.divide(self.on * (v @ self.N - self.R * j), self.L, out=0 * j, where=self.L > 0)
-        output = i - self.g * own - self.c * (dv @ self.at_dgu)
-        wanted = (self.gains * np.column_stack([i, own, zeta])).sum(axis=1)
-        u = np.clip(wanted, self.bottom, self.top)
-        unwinding = (u - wanted) / (self.gains[:, 2] * np.sqrt(self.l * self.c))
-        dzeta = own - self.setpoint + self.z * output + unwinding
-        return np.concatenate([dv, dj, (u - self.r * i - own) / self.l, dzeta])
+        return self.evaluate(x)[0]
 
     def affine(self):
         offset = self.slope(np.zeros(self.size))
@@ -85,21 +153,42 @@ class WholeGrid:
     def moving(self):
         return np.concatenate([self.C > 0, self.on * self.L > 0, np.ones(2 * len(self.dgus), bool)])
 
-    def equilibrium(self):
-        moving, x = self.moving(), np.zeros(self.size)
-        kept = self.I, self.P, self.bottom, self.top
-        self.I, self.P, self.bottom, self.top = 0 * self.I, 0 * self.P, -np.inf, np.inf
-        A, b = self.affine()
-        self.I, self.P, self.bottom, self.top = kept
+    def jacobian(self, x):
+        """Of the states that move."""
+        moving, step = self.moving(), 1e-7 * self.half
+        shifts = step * np.eye(self.size)[moving]
+        return np.array([(self.slope(x + d) - self.slope(x - d))[moving] for d in shifts]).T / (
+            2 * step
+        )
+
+    def unconstrained(self):
+        """The equilibrium of bucks with no limits, under the resistive loads alone."""
+        plain = copy.copy(self)
+        plain.sinks, plain.limited, plain.boost = False, False, self.boost & False
+        plain.m0, plain.r, plain.l = self.m0**0, self.r / self.m0**2, self.l / self.m0**2
+        (A, b), moving, x = plain.affine(), self.moving(), np.zeros(self.size)
         x[moving] = np.linalg.solve(A[np.ix_(moving, moving)], -b[moving])
+        x[self.parts[2]] /= self.m0
+        return x
+
+    def equilibrium(self, near=None):
+        """The one next to `near`, or else to the unconstrained one."""
+        moving, x = self.moving(), self.unconstrained() if near is None else near.copy()
+        if not (self.sinks or self.limited):
+            return self.unconstrained()
+        storage = np.concatenate([self.C, self.L, self.l, np.ones(len(self.l))])
 
         def residual(part):
             x[moving] = part
-            return self.slope(x)[moving]
+            return (storage * self.slope(x))[moving]
 
-        if self.I.any() or self.P.any() or np.isfinite(self.top).any():
-            x[moving] = fsolve(residual, x[moving], xtol=1e-13, full_output=True)[0]
-        return x
+        first = x.copy()
+        for settling in (0.0, 0.1, 100.0):  # Newton's method alone can stall at a limit.
+            x = self.advance(first, [settling])[0] if settling else x
+            found = fsolve(residual, x[moving], xtol=1e-13, full_output=True)[0]
+            if np.abs(residual(found)).max() < 1e-9 * self.half:
+                return x
+        raise ArithmeticError("the reference has found no equilibrium")
 
     def start(self):
         zero = self.tables["simulation"].get("start") == "zero"
@@ -121,7 +210,7 @@ class WholeGrid:
         target.update({key: value for key, value in event.items() if key not in ("time", "target")})
         if "control_cost" in event:  # The integrator moves so that u stays.
             k, (v, _, i, zeta) = self.dgus.index(target), np.split(x, self.cuts)
-            measured = np.array([i[k], (v @ self.at_dgu)[k]])
+            measured = np.array([self.m0[k] * i[k], (v @ self.at_dgu)[k]])
             u = self.gains[k] @ [*measured, zeta[k]]
             self.gains[k] *= costs[target["name"]] / event["control_cost"]
             costs[target["name"]] = event["control_cost"]
@@ -131,41 +220,75 @@ class WholeGrid:
 
     def advance(self, x, offsets):
         """The states at these times after `x`."""
-        if self.I.any() or self.P.any() or np.isfinite(self.top).any():
-            found = solve_ivp(
-                lambda _, y: self.slope(y),
-                (0, offsets[-1]),
-                x,
-                "LSODA",
-                offsets,
-                rtol=1e-10,
-                atol=1e-9,
-            )
-            assert found.success
-            return found.y.T
+        if self.sinks or self.limited:
+            tolerances = {"rtol": 1e-10, "atol": 4e-11 * self.half, "mxstep": 10**6}
+            return odeint(lambda y, _: self.slope(y), x, [0, *offsets], **tolerances)[1:]
         A, b = self.affine()
         augmented = np.block([[A, b[:, None]], [np.zeros(self.size + 1)]])
         return [(expm(augmented * t) @ [*x, 1.0])[:-1] for t in offsets]
 
+    def row(self, x):
+        """Every column of a run's results, by name."""
+        (v, j, i, _), (_, output, switched, _) = self.complete(x), self.evaluate(x)
+        own, at = v @ self.at_dgu, v @ self.at_load
+        taken = (column(self.loads, "conductance") * at + self.drawn(at)) * at
+        dgus, loads, lines = ([e["name"] for e in k] for k in (self.dgus, self.loads, self.lines))
+        groups = [
+            (self.buses, "V[V]", v), (dgus, "V[V]", own), (dgus, "I_filter[A]", i),
+            (dgus, "I_out[A]", output), (dgus, "U[V]", switched), (dgus, "P_out[W]", own * output),
+            (loads, "P[W]", taken), (lines, "I[A]", j), (lines, "P_loss[W]", self.R * j**2),
+        ]  # fmt: skip
+        return {
+            f"{name}.{attribute}": value
+            for names, attribute, values in groups
+            for name, value in zip(names, values, strict=True)
+        }
 
-def trajectory(tables, designs, times):
-    """Each bus's voltage and each line's current at `times`, by column name."""
-    grid = WholeGrid(tables, {name: design["gains"] for name, design in designs.items()})
+
+class SampledGrid(WholeGrid):
+    """Controllers with a sample_rate measure at its multiples, and act one period later."""
+
+    def start(self):
+        x, rates = super().start(), column(self.dgus, "sample_rate")
+        self.sampled, self.period, self.now, self.count = rates > 0, 1 / rates.max(), 0.0, 0
+        assert set(rates) <= {0, rates.max()}
+        self.held = self.computed = self.evaluate(x)[3]
+        return x
+
+    def advance(self, x, offsets):
+        if self.held is None:
+            return super().advance(x, offsets)
+        states = []
+        for end in self.now + np.asarray(offsets):
+            while self.now < end - 1e-13:
+                if self.now > self.count * self.period - 1e-13:
+                    self.held, self.count = self.computed, self.count + 1
+                    self.computed = self.evaluate(x)[3]
+                stop = min(end, self.count * self.period)
+                x, self.now = super().advance(x, [stop - self.now])[0], stop
+            states.append(x)
+        return states
+
+
+def trajectory(tables, designs, times, visit=lambda grid, x: None):
+    """Every column at `times`, by name. `visit` sees the start of each stretch between events."""
+    model = SampledGrid if column(tables["dgu"], "sample_rate").any() else WholeGrid
+    grid = model(tables, {name: design["gains"] for name, design in designs.items()})
     costs = {name: design.get("control_cost") for name, design in designs.items()}
     events = tables.get("event", [])
     x = grid.start()
-    rows = [np.concatenate(grid.complete(x))]
+    rows = [grid.row(x)]
     for begin, end in itertools.pairwise(sorted({0.0, times[-1], *(e["time"] for e in events)})):
         for event in events:
             if event["time"] == begin:
                 grid.apply(event, x, costs)
+        visit(grid, x)
         inside = times[(times > begin) & (times <= end)]
         assert inside[-1] == end, "every event's time must be recorded"
         states = grid.advance(x, inside - begin)
-        rows += [np.concatenate(grid.complete(state)) for state in states]
-        x = rows[-1].copy()
-    names = [f"{bus}.V[V]" for bus in grid.buses] + [f"{line['name']}.I[A]" for line in grid.lines]
-    return dict(zip(names, np.array(rows).T, strict=False))
+        rows += [grid.row(state) for state in states]
+        x = grid.fill @ states[-1]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def worst_error(tables, results, unit="V[V]"):

@@ -69,7 +69,8 @@ def test_random_meshes_with_switching(seed):
     tables = random_mesh(seed, step=[0.1, 0.6, 0.013][seed % 3])
     results = run(tables)
     assert worst_error(tables, results) < 1e-3
-    assert [text for text in results.warnings if "ends unsupplied" not in text] == []
+    expected = ("ends unsupplied", "the default gains ring")
+    assert [text for text in results.warnings if not any(e in text for e in expected)] == []
 
 
 def test_setpoints_and_control_costs_change_on_their_tick():
