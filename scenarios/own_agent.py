@@ -3,7 +3,7 @@
 import mosaik
 import mosaik_api_v3
 
-import mosaik_passive_dc
+import mosaik_passive_dc as mpdc
 
 PERIOD = 20_000  # ticks of 1 µs
 
@@ -30,7 +30,7 @@ class Agents(mosaik_api_v3.Simulator):
         return {eid: {"V_set[V]": self.setpoints[eid]} for eid in outputs}
 
 
-SIM_CONFIG = {**mosaik_passive_dc.SIM_CONFIG, "Agents": {"python": f"{__name__}:Agents"}}
+SIM_CONFIG = {**mpdc.SIM_CONFIG, "Agents": {"python": f"{__name__}:Agents"}}
 
 with mosaik.World(SIM_CONFIG, time_resolution=1e-6) as world:
     network = world.start("Network", step_size=PERIOD, feedback_period=PERIOD)
@@ -48,19 +48,17 @@ with mosaik.World(SIM_CONFIG, time_resolution=1e-6) as world:
             virtual_resistance=1.0,
             setpoint=48.0,
         )
-        mosaik_passive_dc.connect_dgu(world, dgu, bus)
+        mpdc.connect_dgu(world, dgu, bus)
         world.connect(dgu, agent, "V[V]")
         world.connect(agent, dgu, "V_set[V]", time_shifted=1, initial_data={"V_set[V]": 48.0})
         link = links.Link(name=f"from agent{k}", delay=0.04, loss=0.2, initial=48.0)
         world.connect(agent, link, ("V_set[V]", "sent"))
-        world.connect(
-            link,
-            agents[1 - k],
-            ("delivered", "inbox"),
-            time_shifted=1,
-            initial_data={"delivered": 48.0},
-        )
+        inbox, first = ("delivered", "inbox"), {"delivered": 48.0}
+        world.connect(link, agents[1 - k], inbox, time_shifted=1, initial_data=first)
+    recorder = mpdc.record(world, extra=[(agent, "V_set[V]") for agent in agents])
     world.run(until=150 * PERIOD)
-    final = [values["V[V]"] for values in world.get_data(buses, "V[V]").values()]
 
-print(f"The mean voltage ends at {sum(final) / 2:.2f} V.")
+results = recorder.results()
+mean = sum(results[f"{bus.eid}.V[V]"][-1] for bus in buses) / 2
+print(f"The mean voltage ends at {mean:.2f} V.")
+results.save("results/own_agent")

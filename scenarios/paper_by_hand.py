@@ -1,15 +1,12 @@
 """The paper's microgrid, wired by hand. mosaik's own input simulator supplies the events."""
 
 import mosaik
+import numpy as np
 
-import mosaik_passive_dc
+import mosaik_passive_dc as mpdc
 
 SECOND = 1_000_000  # ticks
-SIM_CONFIG = {
-    **mosaik_passive_dc.SIM_CONFIG,
-    "Input": {"python": "mosaik.basic_simulators:InputSimulator"},
-    "Output": {"python": "mosaik.basic_simulators:OutputSimulator"},
-}
+SIM_CONFIG = {**mpdc.SIM_CONFIG, "Input": {"python": "mosaik.basic_simulators:InputSimulator"}}
 
 with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
     network = world.start("Network", step_size=SECOND // 10)
@@ -39,7 +36,7 @@ with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
             setpoint=setpoint,
             decay_rate=8.0,
         )
-        mosaik_passive_dc.connect_dgu(world, dgu, buses[k])
+        mpdc.connect_dgu(world, dgu, buses[k])
 
     inputs = world.start("Input", step_size=SECOND)
     for entity, attribute, function in [
@@ -49,14 +46,10 @@ with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
     ]:
         world.connect(inputs.Function(function=function), entity, ("value", attribute))
 
-    output = world.start("Output")
-    record = output.Dict()
-    for bus in buses.values():
-        world.connect(bus, record, "V[V]")
-
+    recorder = mpdc.record(world)
     world.run(until=4 * SECOND + 1)  # mosaik does not step at `until` itself.
-    seen = output.get_dict(record.eid)
 
-for second in range(1, 5):
-    voltages = seen[second * SECOND]["V[V]"]
-    print(f"{second} s:", *(f"{voltages[bus.full_id]:.4f}" for bus in buses.values()))
+results = recorder.results()
+for t in range(1, 5):
+    print(f"{t} s:", *(f"{np.interp(t, results.time, results[f'bus{k}.V[V]']):.4f}" for k in buses))
+results.save("results/paper_by_hand")

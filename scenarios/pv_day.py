@@ -4,16 +4,14 @@ import math
 
 import mosaik
 
-import mosaik_passive_dc
+import mosaik_passive_dc as mpdc
 
 # mosaik-pv counts ticks as seconds, so time_resolution must be 1. The run warns that this is too
 # coarse to show the millisecond transients. The values between them are right all the same.
 STEP, HOUR = 600, 3600
-SIM_CONFIG = {
-    **mosaik_passive_dc.SIM_CONFIG,
+SIM_CONFIG = mpdc.SIM_CONFIG | {
     "PV": {"python": "mosaik_components.pv.pvsimulator:PVSimulator"},
     "Input": {"python": "mosaik.basic_simulators:InputSimulator"},
-    "Output": {"python": "mosaik.basic_simulators:OutputSimulator"},
 }
 
 
@@ -34,7 +32,7 @@ with mosaik.World(SIM_CONFIG, time_resolution=1) as world:
         virtual_resistance=0.4,
         setpoint=380.0,
     )
-    mosaik_passive_dc.connect_dgu(world, battery, store)
+    mpdc.connect_dgu(world, battery, store)
 
     sun = world.start("Input", step_size=STEP).Function(function=irradiance)
     panels = world.start("PV", start_date="2025-06-21 00:00:00", step_size=STEP).PV(
@@ -43,12 +41,12 @@ with mosaik.World(SIM_CONFIG, time_resolution=1) as world:
     world.connect(sun, panels, ("value", "DNI[W/m2]"))
     world.connect(panels, house, ("P[MW]", "P_gen[W]"), transform=lambda megawatts: 1e6 * megawatts)
 
-    output = world.start("Output")
-    record = output.Dict()
-    world.connect(battery, record, "P_out[W]", "V[V]")
+    recorder = mpdc.record(world, extra=[(panels, "P[MW]")])
     world.run(until=24 * HOUR)
-    seen = output.get_dict(record.eid)
 
+results = recorder.results()
 for hour in range(0, 24, 3):
-    (power,), (voltage,) = (seen[hour * HOUR][key].values() for key in ("P_out[W]", "V[V]"))
+    row = results.time.searchsorted(hour * HOUR)
+    power, voltage = results["battery.P_out[W]"][row], results["battery.V[V]"][row]
     print(f"{hour:02}:00  the battery gives {power:6.0f} W at {voltage:.2f} V")
+results.save("results/pv_day")

@@ -5,7 +5,7 @@ import random
 import mosaik
 import mosaik_api_v3
 
-import mosaik_passive_dc
+import mosaik_passive_dc as mpdc
 
 SECOND = 1_000_000  # ticks
 SIZE = 5
@@ -32,16 +32,10 @@ class Breakers(mosaik_api_v3.Simulator):
         return {eid: {"closed": self.closed[eid]} for eid in outputs}
 
 
-SIM_CONFIG = {
-    **mosaik_passive_dc.SIM_CONFIG,
-    "Breakers": {"python": f"{__name__}:Breakers"},
-    "Output": {"python": "mosaik.basic_simulators:OutputSimulator"},
-}
+SIM_CONFIG = {**mpdc.SIM_CONFIG, "Breakers": {"python": f"{__name__}:Breakers"}}
 
 with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
     network = world.start("Network", step_size=SECOND // 20)
-    output = world.start("Output")
-    record = output.Dict()
     for k, breaker in enumerate(world.start("Breakers").Breaker.create(SIZE)):
         bus = network.Bus(name=f"bus{k}")
         network.Load(name=f"load{k}", bus=f"bus{k}", conductance=0.03 * (k + 1))
@@ -60,11 +54,12 @@ with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
             virtual_resistance=0.5,
             setpoint=48.0,
         )
-        mosaik_passive_dc.connect_dgu(world, dgu, bus)
+        mpdc.connect_dgu(world, dgu, bus)
         world.connect(breaker, line, "closed")
-        world.connect(bus, record, "V[V]")
+    recorder = mpdc.record(world)
     world.run(until=2 * SECOND)
-    seen = output.get_dict(record.eid)
 
-voltages = [value for row in seen.values() for value in row["V[V]"].values()]
-print(f"All buses stayed between {min(voltages):.2f} V and {max(voltages):.2f} V.")
+results = recorder.results()
+lowest, highest = (each["voltage"] for each in results.summary["voltage_range"].values())
+print(f"All buses stayed between {lowest:.2f} V and {highest:.2f} V.")
+results.save("results/ring_hot_plug")

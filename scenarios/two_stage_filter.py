@@ -2,13 +2,10 @@
 
 import mosaik
 
-import mosaik_passive_dc
+import mosaik_passive_dc as mpdc
 
 SECOND = 1_000_000  # ticks
-SIM_CONFIG = {
-    **mosaik_passive_dc.SIM_CONFIG,
-    "Input": {"python": "mosaik.basic_simulators:InputSimulator"},
-}
+SIM_CONFIG = {**mpdc.SIM_CONFIG, "Input": {"python": "mosaik.basic_simulators:InputSimulator"}}
 
 r1, l1, c1 = 0.2, 1.8e-3, 2.2e-3
 r2, l2, c2 = 0.05, 0.2e-3, 0.47e-3
@@ -33,15 +30,14 @@ with mosaik.World(SIM_CONFIG, time_resolution=1 / SECOND) as world:
         decay_rate=5.0,
     )
     network = world.start("Network", step_size=SECOND // 100)
-    mosaik_passive_dc.connect_dgu(world, node, network.Bus(name="bus"))
+    mpdc.connect_dgu(world, node, network.Bus(name="bus"))
     demand = world.start("Input", step_size=SECOND // 10).Function(
         function=lambda tick: 0.2 if tick else 0.1
     )
     world.connect(demand, network.Load(name="load", bus="bus"), ("value", "G_load[S]"))
+    recorder = mpdc.record(world)
     world.run(until=SECOND // 2)
-    final = world.get_data([node], "V[V]")[node]["V[V]"]
 
-design = node.extra_info["design"]
-print(
-    f"R = {design['control_cost']}, certified: {design['certified']}, final voltage {final:.3f} V"
-)
+results = recorder.results()
+print(f"certified: {results.certified}, final voltage {results['bus.V[V]'][-1]:.3f} V")
+results.save("results/two_stage_filter")

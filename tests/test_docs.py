@@ -32,6 +32,8 @@ SCRIPTS = {
     "pv_day.py": ["00:00  the battery gives   1431 W at 378.49 V", "12:00  the battery gives  -4"],
     # The matrix exponential gives 43.582 V and 48.476 V.
     "ring_hot_plug.py": ["All buses stayed between 43.58 V and 48.48 V."],
+    # Two sources behind 1 Ω each, with the tie's 0.05 Ω, feed 2 Ω at 38.408 V.
+    "saturating_inductors.py": ["No counterexample", "bus1 ends at 38.408 V."],
     "two_stage_filter.py": ["certified: True, final voltage 40.000 V"],
 }
 
@@ -52,11 +54,18 @@ def output_of(script, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", sorted(file.name for file in (ROOT / "scenarios").glob("*.py")))
+@pytest.mark.parametrize("name", SCRIPTS)
 def test_scripts(name, tmp_path):
     output = output_of(ROOT / "scenarios" / name, tmp_path)
     for expected in SCRIPTS[name]:
         assert expected in output
+    assert (tmp_path / "results" / Path(name).stem / "report.html").exists()
+
+
+def test_every_script_is_run_by_a_test_and_listed_in_the_manual():
+    tests = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("tests/**/test_*.py"))
+    for script in ROOT.glob("scenarios/*.py"):
+        assert script.stem in tests and f"scenarios/{script.name})" in "".join(PAGES.values())
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])

@@ -31,7 +31,7 @@ Extra = Iterable[Sequence[Any]]
 
 def record(
     world: mosaik.World,
-    entities: Entities,
+    entities: Entities | None = None,
     extra: Extra = (),
     *,
     folder: str | os.PathLike[str] | None = None,
@@ -39,9 +39,10 @@ def record(
 ) -> Record:
     """Record one network of a world. Call it after the wiring, and before `world.run`.
 
-    `entities`, a mapping or a list, are the buses, loads, lines and DGUs that get columns; the
-    verdict and the metrics cover the whole network. `extra` lists (entity, attribute) pairs of
-    other simulators. With `folder`, the rows go there as they come and stay out of memory.
+    `entities`, a mapping or a list, are the buses, loads, lines and DGUs that get columns, by
+    default all; the verdict and the metrics cover the whole network. `extra` lists (entity,
+    attribute) pairs of other simulators. With `folder`, the rows go there as they come and stay
+    out of memory, and the summary and the report follow when the world shuts down.
     """
 
     def warn(text: str) -> None:
@@ -63,7 +64,7 @@ class Attachment:
     def __init__(
         self,
         world: mosaik.World,
-        entities: Entities,
+        entities: Entities | None,
         extra: Extra,
         listeners: Listeners,
         folder: str | os.PathLike[str] | None,
@@ -72,10 +73,12 @@ class Attachment:
         repeat: bool,
     ) -> None:
         """`repeat` says whether the listeners also hear the warnings that `build` has given."""
-        chosen = _listed(entities)
+        chosen = None if entities is None else _listed(entities)
         grid, pairs = _grid_of(world, chosen), _pairs(extra)
         clock = Clock(world.time_resolution)
-        subject = _subject(grid, chosen, pairs, clock)
+        everything = {*grid.dgus, *_names_in(world, grid.bus.sid)}
+        names = everything if chosen is None else {entity.eid for entity in chosen}
+        subject = _subject(grid, names, pairs, clock)
         self._graph, self._grid = world.entity_graph, grid
         self._results: Results | None = None
         self._cause: str | None = None
@@ -165,11 +168,18 @@ def _listed(entities: Entities) -> list[Entity]:
     return listed
 
 
-def _grid_of(world: mosaik.World, entities: Sequence[Entity]) -> Grid:
+def _names_in(world: mosaik.World, sid: str) -> list[str]:
+    nodes = world.entity_graph.nodes.items()
+    return [full_id.removeprefix(f"{sid}.") for full_id, node in nodes if node["sid"] == sid]
+
+
+def _grid_of(world: mosaik.World, entities: Sequence[Entity] | None) -> Grid:
     known = grids(world)
+    if not known:
+        raise InputError("record: the world has no network with a DGU; call record after wiring.")
     home = {dgu.full_id: sid for sid, grid in known.items() for dgu, _ in grid.dgus.values()}
-    found = {}
-    for entity in entities:
+    found = dict(known) if entities is None else {}
+    for entity in entities or ():
         sid = entity.sid if entity.sid in known else home.get(entity.full_id)
         if sid is None:
             raise InputError(
@@ -202,9 +212,9 @@ def _pairs(extra: Extra) -> list[tuple[Entity, str]]:
 
 
 def _subject(
-    grid: Grid, entities: Sequence[Entity], pairs: Sequence[tuple[Entity, str]], clock: Clock
+    grid: Grid, names: set[str], pairs: Sequence[tuple[Entity, str]], clock: Clock
 ) -> Subject:
-    scenario, names = grid.scenario, {entity.eid for entity in entities}
+    scenario = grid.scenario
     tables = scenario.to_dict() if scenario else {}
     dgus = {dgu["name"]: dgu for dgu in tables.get("dgu", ())}
     own = {

@@ -46,6 +46,8 @@ def test_streamed_and_reloaded_results_equal_those_in_memory(tmp_path, capsys, m
     monkeypatch.setattr(table, "PIECE", 31 * 7)
     call(capsys, "run", write(tmp_path, paper()), "--out", tmp_path / "out", "--no-report")
     loaded = mpdc.load_results(tmp_path / "out")
+    for key in ("energy", "energy_totals"):  # Sums over other blocks are rounded differently.
+        assert loaded.summary.pop(key) == pytest.approx(expected.summary.pop(key), rel=1e-12)
     assert loaded.summary == expected.summary
     np.testing.assert_array_equal(loaded.time, expected.time)
     np.testing.assert_allclose(loaded.to_dataframe(), expected.to_dataframe(), rtol=1e-12)

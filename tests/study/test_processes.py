@@ -102,9 +102,15 @@ def test_the_death_of_a_process_ends_the_run_with_the_results_so_far(victim):
 
 def test_no_process_outlives_a_killed_parent(tmp_path):
     path = write(tmp_path, feeder(duration=1000.0, step=1e-3))
-    command = [*COMMAND, "run", path, "--processes", "--out", tmp_path / "out"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as parent:
-        parent.stderr.read(1)  # The progress bar has started.
+    script = """
+import sys
+from mosaik_passive_dc import load_scenario
+from mosaik_passive_dc.results.recording import Listeners
+from mosaik_passive_dc.study.running import execute
+execute(load_scenario(sys.argv[1]), Listeners(lambda t: print(t, flush=True)), processes=True)
+"""
+    with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()  # The run has started.
         children = psutil.Process(parent.pid).children()
         parent.kill()
     for _ in range(200):
