@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, get_args
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.control.frequency.margin import as_window
+from mosaik_passive_dc.control.frequency.margin import as_window, port_of
 from mosaik_passive_dc.dynamics.exchange.notes import Level
 from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.verdict.advice import Advice, advise, covered_power
 from mosaik_passive_dc.verdict.modes import Mode, Pencil, SampledPencil, Schedule
-from mosaik_passive_dc.verdict.windows import (
+from mosaik_passive_dc.verdict.windows import WindowReport
+from mosaik_passive_dc.verdict.windows.advice import Advice, advise
+from mosaik_passive_dc.verdict.windows.bands import Bands
+from mosaik_passive_dc.verdict.windows.cover import (
+    KEPT,
     Cover,
     Envelope,
-    Labels,
     Point,
     Sources,
     Topology,
-    WindowReport,
-    element_windows,
+    above,
 )
+from mosaik_passive_dc.verdict.windows.labels import Labels, element_windows
+from mosaik_passive_dc.verdict.windows.power import covered_power
 
 #: Up to this many states all eigenvalues are computed. Beyond, they are searched for.
 DENSE_STATES = 600
 #: The report lists so many modes, of a grid with up to so many states.
 _LISTED_MODES, _LISTED_STATES = 12, 200
-#: So many topologies, regimes and critical equilibria are remembered.
-_KEPT = 8
+#: A proof by bands costs about as much as this sum of squared numbers of states in eigenvalues.
+_PROOF_COST = 150**2
 
 #: From the strongest evidence to the weakest.
 LEVELS: tuple[Level, ...] = get_args(Level)
@@ -49,7 +53,19 @@ class _Configuration(Cover):
 
     def __init__(self, circuit: Circuit, topology: Topology, sources: Sources) -> None:
         super().__init__(topology, sources)
-        self._circuit = circuit
+        self._circuit, self._bands, self._spent = circuit, Bands(topology, sources), 0
+
+    def decays(self, conductance: Floats) -> bool:
+        """Whether the bands spare the eigenvalues. A proof is tried once those cost as much."""
+        if self._bands.known(conductance):
+            return True
+        layout = self.topology.layout
+        states = layout.size + len(layout.lines) + 3 * len(layout.dgu_bus)
+        self._spent += max(states, 40) ** 2
+        if self._spent < _PROOF_COST and states <= DENSE_STATES:
+            return False
+        self._spent = 0
+        return self._bands.prove(conductance)
 
     @functools.cached_property
     def pencil(self) -> Pencil:
@@ -91,16 +107,17 @@ class Stability:
 
     def __init__(self) -> None:
         self._recent: list[_Configuration] = []
-        self._envelope: Envelope | None = None
+        self._envelope = Envelope()
+        self._hopeless: dict[str, Impedance] = {}
         self._names: Sequence[str] = ()
         self._high_voltage = True
         self._changed = False
         self._weakest: tuple[tuple[int, float], _Configuration, Floats] | None = None
-        #: The equilibria that limit the loads' powers: the lowest of each topology, and the
-        #: heaviest of each bus.
-        self._lowest: dict[bytes, tuple[float, Point]] = {}
+        #: The equilibria that limit the loads' powers: the lowest of each topology and size of
+        #: droop, and the heaviest of each bus.
+        self._lowest: dict[tuple[bytes, int], tuple[float, Point]] = {}
         self._heaviest: list[Point] = []
-        self._heaviest_loads: Floats | float = 0.0
+        self._heaviest_loads: Floats = np.zeros(1)
 
     def assess(
         self,
@@ -110,15 +127,22 @@ class Stability:
         impedances: Sequence[Impedance],
         *,
         passive: bool,
+        headroom: Callable[[], Floats] | None = None,
     ) -> Assessment:
-        """Find the strongest evidence. `passive` says that the theorem holds here."""
+        """Find the strongest evidence. `passive` says that the theorem holds here.
+
+        `headroom` gives the amperes that each DGU has left below its max_current, or infinity.
+        """
         here = self._configuration(circuit, impedances)
         conductance = circuit.incremental(voltages[:, None])[:, 0]
         plugged_in = here.topology.if_plugged_in(circuit, voltages, conductance)
         found = Assessment("passive") if passive else self._test(here, conductance, plugged_in)
         self._names = names
-        point = Point(circuit, voltages.copy(), conductance, here.topology, here.sources)
-        self._remember(point, plugged_in)
+        if here.sources.hopeless:
+            pairs = zip(names, impedances, strict=True)
+            self._hopeless |= {name: each for name, each in pairs if port_of(each) is None}
+        self._changed |= self._envelope.add(here.sources, plugged_in)
+        self._remember(here, circuit, voltages, conductance, headroom)
         weakness = LEVELS.index(found.level), -float(conductance.sum())
         if self._weakest is None or weakness > self._weakest[0]:
             self._weakest, self._changed = (weakness, here, conductance), True
@@ -133,7 +157,7 @@ class Stability:
 
     def report(self) -> WindowReport | None:
         """The windows over all equilibria so far, or None if the last report still holds."""
-        if not self._changed or self._envelope is None or self._weakest is None:
+        if not self._changed or self._weakest is None:
             return None
         self._changed = False
         (level, _), weakest, conductance = self._weakest
@@ -144,7 +168,7 @@ class Stability:
         overlap = as_window(shortest, float(greatest.min()))
         advice = Advice([], [], {})
         if level > LEVELS.index("window"):
-            advice = advise(labels, buses, lowest, high_voltage=self._high_voltage)
+            advice = advise(labels, buses, lowest, self._hopeless, high_voltage=self._high_voltage)
         points = dict.fromkeys([*(point for _, point in self._lowest.values()), *self._heaviest])
         modes = weakest.eigenvalues(conductance, _LISTED_STATES)
         return {
@@ -153,7 +177,7 @@ class Stability:
             "clashes": advice.clashes,
             "advice": advice.steps,
             "add_capacitance": advice.capacitance,
-            "covered_power": covered_power(points, labels, least, greatest),
+            "covered_power": covered_power(points, least, greatest),
             "modes": None if modes is None else _slowest(modes),
         }
 
@@ -166,6 +190,8 @@ class Stability:
                 return Assessment("window")
             elif here.overlap(conductance, here.topology.least_closed):
                 return Assessment("modes")  # Only what is not plugged in clashes.
+            elif here.decays(conductance):
+                return Assessment("modes")
         exhaustive = here.pencil.states <= DENSE_STATES
         try:
             mode = here.fastest_growth(conductance, exhaustive=exhaustive)
@@ -177,32 +203,46 @@ class Stability:
 
     def _configuration(self, circuit: Circuit, impedances: Sequence[Impedance]) -> _Configuration:
         models, topology, sources = tuple(impedances), None, None
+        key = circuit.closed.tobytes()
         for each in self._recent:
             if each.topology.layout is not circuit.layout:
                 continue
-            closed = each.topology.closed
-            same_lines = closed is circuit.closed or np.array_equal(closed, circuit.closed)
-            same_sources = each.sources.impedances == models
+            same_lines, same_sources = each.topology.key == key, each.sources.impedances == models
             if same_lines and same_sources:
                 return each
             topology = each.topology if same_lines else topology
             sources = each.sources if same_sources else sources
         topology = topology or Topology(circuit)
         made = _Configuration(circuit, topology, sources or Sources(circuit.layout, models))
-        self._recent = [made, *self._recent[: _KEPT - 1]]
+        self._recent = [made, *self._recent[: KEPT - 1]]
         return made
 
-    def _remember(self, point: Point, plugged_in: Floats) -> None:
-        self._envelope = self._envelope or Envelope(point.sources)
-        self._changed |= self._envelope.add(point.sources, plugged_in)
-        if (point.conductance < self._heaviest_loads).any():
-            self._heaviest_loads = loads = np.minimum(self._heaviest_loads, point.conductance)
+    def _remember(
+        self,
+        here: _Configuration,
+        circuit: Circuit,
+        voltages: Floats,
+        conductance: Floats,
+        headroom: Callable[[], Floats] | None,
+    ) -> None:
+        key, height = (
+            (here.topology.key, math.frexp(here.sources.stiffness)[1]),
+            float(voltages.sum()),
+        )
+        lowest = key not in self._lowest or height < self._lowest[key][0]
+        heaviest = not above(conductance, self._heaviest_loads)
+        if not (lowest or heaviest):
+            return
+        left = headroom() if headroom else np.full(len(self._names), np.inf)
+        point = Point(circuit, voltages.copy(), conductance, here.topology, here.sources, left)
+        self._changed = True
+        if heaviest:
+            self._heaviest_loads = loads = np.minimum(self._heaviest_loads, conductance)
             held = [each for each in self._heaviest if (each.conductance == loads)[loads < 0].any()]
-            self._heaviest = [point, *held[: _KEPT - 1]]
-        key, height = point.topology.closed.tobytes(), float(point.voltages.sum())
-        if key not in self._lowest or height < self._lowest[key][0]:
-            self._lowest[key], self._changed = (height, point), True
-            if len(self._lowest) > _KEPT:
+            self._heaviest = [point, *held[: KEPT - 1]]
+        if lowest:
+            self._lowest[key] = height, point
+            if len(self._lowest) > KEPT:
                 del self._lowest[max(self._lowest, key=lambda each: self._lowest[each][0])]
 
 

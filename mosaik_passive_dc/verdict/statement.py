@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from mosaik_passive_dc.control.rounding import with_unit
-from mosaik_passive_dc.verdict.windows import WindowReport, listed
+from mosaik_passive_dc.verdict.windows import WindowReport
+from mosaik_passive_dc.verdict.windows.labels import listed
 
 
 def statement(
@@ -50,8 +51,10 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
             "load's P/V² stays within its window and no DGU meets a further limit. Large "
             "disturbances are not certified, as the paper's theorem does not apply."
         )
-    steps = windows["advice"] if windows else []
-    remedy = f" For the windows to cover it, {listed(steps, 4)}." if steps else ""
+    remedy = ""
+    if windows and windows["advice"]:
+        first = "" if windows["add_capacitance"] else "first "
+        remedy = f" For the windows to cover it, {first}{listed(windows['advice'], 4)}."
     if stability == "modes":
         return (
             "STABLE near its equilibria, in the topologies of this scenario only: their modes "
@@ -64,7 +67,7 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
 
 def _overlap(windows: WindowReport | None) -> str:
     if windows is None or windows["overlap"] is None:
-        return ""
+        return " at each"
     least, greatest = windows["overlap"]
     upper = "" if greatest is None else f" to {with_unit(greatest, 's')}"
     return f" (τ from {with_unit(least or 0.0, 's')}{upper})"

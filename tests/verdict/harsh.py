@@ -13,7 +13,7 @@ CLOCK = 40e3
 VOLTS = 380.0
 
 
-def harsh_grid(seed, controllers=("passive", "passive", "passive", "pi"), boosts=0.25):
+def harsh_grid(seed, controllers=("passive", "passive", "passive", "pi"), boosts=0.25, limits=0.3):
     rng = np.random.default_rng(seed)
 
     def spread(low, high):
@@ -35,8 +35,16 @@ def harsh_grid(seed, controllers=("passive", "passive", "passive", "pi"), boosts
         }
         if each["controller"] == "passive" and rng.random() < 0.4:
             each["control_cost"] = spread(0.03, 0.5)
+        elif each["controller"] == "passive" and rng.random() < 0.1:
+            each["damping"] = 0.3
+        elif each["controller"] == "pi" and rng.random() < 0.5:
+            each["voltage_bandwidth"] = spread(20, 1000)
         if rng.random() < boosts:
             each.update(converter="boost", source_voltage=rng.uniform(200, 320))
+        elif k and rng.random() < limits:
+            each.update(
+                {"enabled": False} if rng.random() < 0.3 else {"max_current": spread(3, 60)}
+            )
         if rng.random() < 0.4:
             each["sample_rate"] = CLOCK / 2 ** int(rng.integers(4))
         dgus.append(each)
@@ -62,7 +70,8 @@ def harsh_grid(seed, controllers=("passive", "passive", "passive", "pi"), boosts
 class Reference:
     """The state is the bus voltages, the line currents, and for each DGU five more:
 
-    i, ζ, and a sampled controller's held command, next command and last error.
+    i, ζ, and a sampled controller's held command, next command and last error. A DGU at a current
+    limit has only i, which the limiter holds without delay.
     """
 
     def __init__(self, tables, gains):
@@ -81,15 +90,17 @@ class Reference:
         )
         self.at = [self.buses.index(each["bus"]) for each in self.dgus]
         self.first = len(self.buses) + len(self.lines)
+        #: A by position: the currents of the DGUs that are at a limit.
+        self.limited = {}
 
     def law(self, dgu, i, v, integral, i_out):
         m0 = _ratio(dgu)
         if dgu["controller"] == "passive":
             return np.dot(self.gains[dgu["name"]], [m0 * i, v, integral])
         r, l, c = dgu["resistance"] / m0**2, dgu["inductance"] / m0**2, dgu["capacitance"]
-        outer, error = 1 / np.sqrt(l * c), dgu["setpoint"] - dgu["virtual_resistance"] * i_out - v
-        wanted = c * outer * error - c * outer**2 * integral / 4
-        return v + r * m0 * i + l * 10 * outer * (wanted - m0 * i)
+        outer = dgu.get("voltage_bandwidth", 1 / np.sqrt(l * c))
+        wanted = -c * outer * _error(dgu, v, i_out) - c * outer**2 * integral / 4
+        return v + r * m0 * i + 10 * np.sqrt(l / c) * (wanted - m0 * i)
 
     def solve(self, x):
         """The state's slope, and the DGUs' output currents."""
@@ -121,6 +132,9 @@ class Reference:
             across = _ratio(dgu) * (command(k, currents[k]) - v[self.at[k]])
             slopes[k, 0] = (across - dgu["resistance"] * own[k, 0]) / dgu["inductance"]
             slopes[k, 1] = _error(dgu, v[self.at[k]], currents[k]) * ("sample_rate" not in dgu)
+            if k in self.limited:
+                pace = 10 / np.sqrt(dgu["inductance"] * dgu["capacitance"])
+                slopes[k, :2] = pace * (self.limited[k] - own[k, 0]), 0.0
         lines = (self.ends.T @ v - self.R * flows) / self.L
         return np.concatenate([rise, lines, slopes.ravel()]), currents
 
@@ -134,23 +148,41 @@ class Reference:
         x[own + 3], x[own + 4] = self.law(dgu, x[own], v, x[own + 1], i_out), error
         return x
 
-    def equilibrium(self):
-        """The high-voltage one, or None if there is none well within every limit."""
+    def voltages(self):
+        """The high-voltage load flow with the limits in `limited`, or None."""
         nodal, fed = self.ends / self.R @ self.ends.T + np.diag(self.G), np.zeros(len(self.buses))
-        for bus, dgu in zip(self.at, self.dgus, strict=True):
-            nodal[bus, bus] += 1 / dgu["virtual_resistance"]
-            fed[bus] += dgu["setpoint"] / dgu["virtual_resistance"]
-        v = np.full(len(fed), VOLTS)
+        for k, (bus, dgu) in enumerate(zip(self.at, self.dgus, strict=True)):
+            droop = 1 / dgu["virtual_resistance"]
+            nodal[bus, bus] += dgu["conductance"] if k in self.limited else droop
+            fed[bus] += self.limited.get(k, dgu["setpoint"] * droop)
+        v, inverse = np.full(len(fed), VOLTS), np.linalg.inv(nodal)
         for _ in range(400):
-            v, before = np.linalg.solve(nodal, fed - self.P / v), v
+            v, before = inverse @ (fed - self.P / v), v
             if v.min() < 0.51 * VOLTS:
                 return None
-        if abs(v - before).max() > 1e-9:
+            if abs(v - before).max() < 1e-9:
+                return v
+        return None
+
+    def equilibrium(self):
+        """The high-voltage one, or None if there is none well within the voltage limits."""
+        for _ in range(6):
+            if (v := self.voltages()) is None:
+                return None
+            before, self.limited = self.limited, {}
+            for k, (bus, dgu) in enumerate(zip(self.at, self.dgus, strict=True)):
+                most = dgu.get("max_current", np.inf) if dgu.get("enabled", True) else 0.0
+                i = (dgu["setpoint"] - v[bus]) / dgu["virtual_resistance"]
+                if abs(i := i + dgu["conductance"] * v[bus]) >= most:
+                    self.limited[k] = np.sign(i) * most + 0.0
+            if before == self.limited:
+                break
+        else:
             return None
         own = []
-        for bus, dgu in zip(self.at, self.dgus, strict=True):
+        for k, (bus, dgu) in enumerate(zip(self.at, self.dgus, strict=True)):
             i_out, r = (dgu["setpoint"] - v[bus]) / dgu["virtual_resistance"], dgu["resistance"]
-            i = i_out + dgu["conductance"] * v[bus]
+            i = self.limited.get(k, i_out + dgu["conductance"] * v[bus])
             if E := dgu.get("source_voltage"):
                 if (square := E**2 - 4 * r * i * v[bus]) < 0.1 * E**2:
                     return None
@@ -171,9 +203,10 @@ class Reference:
             return np.array([function(x + 1e-30j * d, *more).imag for d in np.eye(len(x))]).T * 1e30
 
         sampled = [k for k, dgu in enumerate(self.dgus) if "sample_rate" in dgu]
+        sampled = [k for k in sampled if k not in self.limited]
         used = np.ones(len(x), dtype=bool)
         for k in set(range(len(self.dgus))) - set(sampled):
-            used[self.first + 5 * k + 2 : self.first + 5 * k + 5] = False
+            used[self.first + 5 * k + 2 - (k in self.limited) : self.first + 5 * k + 5] = False
         flow = derivative(lambda y: self.solve(y)[0])
         if not sampled:
             return np.linalg.eigvals(flow[np.ix_(used, used)])

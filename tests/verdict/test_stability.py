@@ -14,7 +14,7 @@ from mosaik_passive_dc.model.elements import Line, Load
 from mosaik_passive_dc.verdict import modes, stability
 from mosaik_passive_dc.verdict.stability import Stability
 from mosaik_passive_dc.verdict.statement import statement
-from mosaik_passive_dc.verdict.windows import Point
+from mosaik_passive_dc.verdict.windows.cover import Point
 
 PAPER = design_dgu(**FILTER).impedance
 CABLE = line("cable", "a", "b")
@@ -136,6 +136,7 @@ def test_the_verdict_turns_at_the_least_sample_rate(monkeypatch, exactly):
 @pytest.mark.parametrize(("farads", "level"), [(5e-5, "unknown"), (1e-6, "unstable")])
 def test_a_search_that_finds_nothing_proves_nothing(monkeypatch, farads, level):
     monkeypatch.setattr(stability, "DENSE_STATES", 0)
+    monkeypatch.setattr(stability.Bands, "prove", lambda *_: False)
     network = circuit([{**SERVERS, "capacitance": farads}])
     assert judge(network, feeding(HIGH))[0].level == level
     assert Stability().modes(network, np.array(feeding(HIGH)), [PAPER]) is None
@@ -149,7 +150,8 @@ def test_the_report_remembers_sources_that_have_gone_but_not_every_equilibrium()
         judged.assess(network, np.array(feeding(HIGH - k / 100)), ["dgu"], [source], passive=False)
     assert judged.report()["elements"][0]["window"] == slow.to_dict()["window"]
     gc.collect()
-    assert sum(type(each) is Point and each.circuit is network for each in gc.get_objects()) == 1
+    kept = sum(type(each) is Point and each.circuit is network for each in gc.get_objects())
+    assert kept == 2  # The lowest for each size of droop.
 
 
 @pytest.mark.parametrize("level", stability.LEVELS)

@@ -91,7 +91,7 @@ def test_the_search_in_large_grids_agrees_with_all_eigenvalues(monkeypatch, capa
     results = run(tables)
     mode = fastest_mode(tables, results)
     assert bool(reported_modes(results)) == (mode.real > 0)
-    assert any("too large to compute all" in text for text in results.warnings) == (mode.real < 0)
+    assert results.summary["stability"] == ("unstable" if mode.real > 0 else "modes")
 
 
 def test_a_load_clears_the_certificate_once_when_it_crosses_its_condition():

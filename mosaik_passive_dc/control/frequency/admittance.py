@@ -8,6 +8,7 @@ taken off. At high frequencies the delay's phase is taken at its worst.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,11 +23,20 @@ _OUTSIDE = np.arange(1, 58) * _COARSE
 _FOLLOWED, _TURN = 14.0, 0.07
 
 
-def popov_curve(impedance: Impedance) -> tuple[Floats, Floats, float] | None:
-    """Points below the curve (Re Y, Im Y/ω), in S and F, and Y(0).
+class Curve(NamedTuple):
+    """Points below the curve (Re Y, Im Y/ω), in S and F, with their ω in rad/s."""
 
-    Return None unless the source is stable at a fixed voltage, and is a capacitor at high
-    frequencies with a bounded rest.
+    conductance: Floats
+    capacitance: Floats
+    omega: Floats
+    #: S: Y(0).
+    steady: float
+
+
+def popov_curve(impedance: Impedance) -> Curve | None:
+    """A source's curve, or None if it has no window at any capacitance.
+
+    It must be stable at a fixed voltage, and a capacitor at high frequencies with a bounded rest.
     """
     source, hidden = impedance.split()
     if grows(hidden).any() or source.C @ (source.B - source.Bu * source.feed) <= 0:
@@ -49,7 +59,8 @@ def popov_curve(impedance: Impedance) -> tuple[Floats, Floats, float] | None:
         return None
     noise = 1e-12 * admittance.capacitance * admittance.pace
     points[0, np.abs(points[0]) < noise] = 0.0
-    return points[0], points[1] + admittance.capacitance, float(steady * (abs(steady) >= noise))
+    points[1] += admittance.capacitance
+    return Curve(points[0], points[1], points[2], float(steady * (abs(steady) >= noise)))
 
 
 class _Admittance:
@@ -157,4 +168,4 @@ def _lowered(omega: Floats, real: Floats, imaginary: Floats) -> Floats:
     sags = np.maximum(bends[:, 1:], bends[:, :-1]) * (0.375 * steps**2)
     points[:, 1:-1] -= np.maximum(sags[:, 1:], sags[:, :-1])
     points[:, [0, -1]] -= sags[:, [0, -1]]
-    return points
+    return np.vstack([points, omega])

@@ -126,8 +126,9 @@ class Port:
 @functools.lru_cache(maxsize=4096)
 def port_of(impedance: Impedance) -> Port | None:
     """None if no capacitor and no τ could cover the source."""
-    curve = popov_curve(impedance)
-    return None if curve is None else Port(Margin.below(curve[0], curve[1]), curve[2])
+    if (curve := popov_curve(impedance)) is None:
+        return None
+    return Port(Margin.below(curve.conductance, curve.capacitance), curve.steady)
 
 
 def as_window(least: float, greatest: float) -> Window:

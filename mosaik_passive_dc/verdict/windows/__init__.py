@@ -1,0 +1,34 @@
+"""Local conditions that show a grid stable, and their report. docs/stability.md has the proofs."""
+
+from __future__ import annotations
+
+from typing import Literal, TypedDict
+
+from mosaik_passive_dc.control.frequency.margin import Window
+
+
+class ElementWindow(TypedDict):
+    """Elements with the same window, or the rest of a kind with the part that they share."""
+
+    #: "dgu" is a bus with DGUs, summed with its loads.
+    kind: Literal["line", "loads", "dgu"]
+    label: str
+    #: The first few lines or buses.
+    names: list[str]
+    count: int
+    window: Window
+
+
+class WindowReport(TypedDict):
+    """The windows over all equilibria that were assessed."""
+
+    overlap: Window
+    elements: list[ElementWindow]
+    clashes: list[str]
+    advice: list[str]
+    #: F by bus: with all of these added, the windows overlap.
+    add_capacitance: dict[str, float]
+    #: W by power load: the most that is covered, or None if nothing is.
+    covered_power: dict[str, float | None]
+    #: 1/s: the slowest, as [real, imaginary], at the weakest equilibrium. None for a large grid.
+    modes: list[list[float]] | None
