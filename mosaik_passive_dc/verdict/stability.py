@@ -111,7 +111,7 @@ class Stability:
         self._hopeless: dict[str, Impedance] = {}
         self._names: Sequence[str] = ()
         self._high_voltage = True
-        self._changed = False
+        self._collapses = self._changed = False
         self._weakest: tuple[tuple[int, float], _Configuration, Floats] | None = None
         #: The equilibria that limit the loads' powers: the lowest of each topology and size of
         #: droop, and the heaviest of each bus.
@@ -127,17 +127,21 @@ class Stability:
         impedances: Sequence[Impedance],
         *,
         passive: bool,
+        collapsed: bool = False,
         headroom: Callable[[], Floats] | None = None,
     ) -> Assessment:
         """Find the strongest evidence. `passive` says that the theorem holds here.
 
-        `headroom` gives the amperes that each DGU has left below its max_current, or infinity.
+        `collapsed` says that a load cannot be supplied. `headroom` gives the amperes that each DGU
+        has left below its max_current, or infinity.
         """
         here = self._configuration(circuit, impedances)
         conductance = circuit.incremental(voltages[:, None])[:, 0]
         plugged_in = here.topology.if_plugged_in(circuit, voltages, conductance)
         found = Assessment("passive") if passive else self._test(here, conductance, plugged_in)
         self._names = names
+        if collapsed and not self._collapses:
+            self._collapses = self._changed = True
         if here.sources.hopeless:
             pairs = zip(names, impedances, strict=True)
             self._hopeless |= {name: each for name, each in pairs if port_of(each) is None}
@@ -173,6 +177,7 @@ class Stability:
         modes = weakest.eigenvalues(conductance, _LISTED_STATES)
         return {
             "overlap": overlap,
+            "collapses": self._collapses,
             "elements": element_windows(labels, least, greatest),
             "clashes": advice.clashes,
             "advice": advice.steps,

@@ -18,6 +18,11 @@ def statement(
 ) -> str:
     """For `design`, the terminal and the report alike."""
     text = _by_theorem(optimal, near_equilibria) if certified else _otherwise(stability, windows)
+    if windows and windows["collapses"]:
+        text = (
+            "A LOAD COLLAPSES: at an equilibrium it cannot be supplied, and acts as a resistor; see "
+            f"the warnings. With that, the grid is {text}"
+        )
     if secondary and stability not in ("unknown", "unstable"):
         text += " This is about fixed setpoints: it does not cover secondary control."
     return text

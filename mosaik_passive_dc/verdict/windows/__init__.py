@@ -23,6 +23,8 @@ class WindowReport(TypedDict):
     """The windows over all equilibria that were assessed."""
 
     overlap: Window
+    #: Whether a load could not be supplied at some equilibrium, and counts as a resistor there.
+    collapses: bool
     elements: list[ElementWindow]
     clashes: list[str]
     advice: list[str]
