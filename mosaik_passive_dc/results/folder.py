@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import json
+import codecs
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
+
+from pydantic_core import from_json, to_json
 
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.results.outcome import PRODUCT
@@ -30,6 +32,7 @@ class Folder:
         """`known` are all files that such a folder can have, `planned` those to be written."""
         self.path = Path(path)
         self._index, self._known, self._planned = index, known, planned
+        self._read: tuple[object, set[str]] = None, set()
 
     def __enter__(self) -> Self:
         self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
@@ -54,8 +57,8 @@ class Folder:
     def commit(self, contents: Mapping[str, Any]) -> None:
         """Replace the previous run by the staged files and an index with these contents."""
         files = sorted(file.name for file in self.staging.iterdir())
-        with (self.staging / self._index).open("w", encoding="utf-8") as index:
-            index.write(_dump({**contents, "files": files}))
+        with (self.staging / self._index).open("wb") as index:
+            index.writelines(_dump({**contents, "files": files}))
         self._keep = True
         try:
             self._refuse_foreign()
@@ -69,12 +72,17 @@ class Folder:
         self._keep = False
 
     def _ours(self) -> set[str]:
+        """The files of the previous run. Its index can be large, so it is read once."""
+        path = self.path / self._index
         try:
-            index = json.loads((self.path / self._index).read_text(encoding="utf-8-sig"))
-            listed = set(index["files"]) & set(self._known)
-            return {self._index, *listed} if index["product"] == PRODUCT else set()
+            state = path.stat()
+            if (version := (state.st_ino, state.st_size, state.st_mtime_ns)) != self._read[0]:
+                index = from_json(path.read_bytes().removeprefix(codecs.BOM_UTF8))
+                listed = {self._index, *(set(index["files"]) & set(self._known))}
+                self._read = version, listed if index["product"] == PRODUCT else set()
         except (OSError, ValueError, KeyError, TypeError):
             return set()
+        return self._read[1]
 
     def _refuse_foreign(self) -> None:
         for name in {self._index, *self._planned} - self._ours():
@@ -85,19 +93,22 @@ class Folder:
                 )
 
 
-def _dump(contents: Mapping[str, Any]) -> str:
+def _dump(contents: Mapping[str, Any]) -> Iterator[bytes]:
     """JSON with a line for each entry of the top two levels: readable, and quick to write."""
 
-    def text(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    def text(value: object) -> bytes:
+        return to_json(value, inf_nan_mode="null")
 
-    def block(value: object) -> str:
+    for place, (key, value) in enumerate(contents.items()):
+        yield b"%s\n  %s: " % (b"," if place else b"{", text(key))
         if isinstance(value, dict) and value:
-            return (
-                "{\n" + ",\n".join(f"    {text(k)}: {text(v)}" for k, v in value.items()) + "\n  }"
-            )
-        if isinstance(value, list) and value:
-            return "[\n" + ",\n".join(f"    {text(item)}" for item in value) + "\n  ]"
-        return text(value)
-
-    return "{\n" + ",\n".join(f"  {text(k)}: {block(v)}" for k, v in contents.items()) + "\n}\n"
+            entries, ends = (b"%s: %s" % (text(k), text(v)) for k, v in value.items()), b"{}"
+        elif isinstance(value, list) and value:
+            entries, ends = (text(item) for item in value), b"[]"
+        else:
+            yield text(value)
+            continue
+        for k, entry in enumerate(entries):
+            yield b"%s\n    %s" % (b"," if k else ends[:1], entry)
+        yield b"\n  " + ends[1:]
+    yield b"\n}\n"
