@@ -75,7 +75,8 @@ def test_design_prints_gains_margins_and_one_verdict(tmp_path, capsys):
 )
 def test_design_foresees_what_ends_the_certificate(tmp_path, capsys, tables):
     status, out, err = call(capsys, "design", write(tmp_path, tables))
-    assert status == 0 and "NOT CERTIFIED" in out and "from t = 0.1 s" in err
+    assert status == 0 and "from t = 0.1 s" in err
+    assert "not certified" in out.splitlines()[-1].lower()
     assert not run(tables).certified
 
 

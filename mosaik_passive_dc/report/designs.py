@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.report.listing import Listing, listing
-from mosaik_passive_dc.report.words import duration, figure, quantity
+from mosaik_passive_dc.report.words import duration, figure, listed, quantity
 
 Plain = Mapping[str, Any]
 _PARTS = {"resistance": "r", "inductance": "l", "capacitance": "c"}
@@ -23,10 +23,14 @@ class Alike(NamedTuple):
 
 def alike(designs: Mapping[str, Plain]) -> list[Alike]:
     """Group equal designs. Those without a certificate come first, so that no cut hides them."""
-    groups: dict[str, Alike] = {}
+    groups: dict[tuple[str, object], list[Alike]] = {}
     for name, design in designs.items():
-        groups.setdefault(repr(design), Alike([], design)).names.append(name)
-    return sorted(groups.values(), key=lambda group: bool(group.design.get("certified")))
+        similar = groups.setdefault((repr(design.get("gains")), design.get("damping")), [])
+        if not (group := next((each for each in similar if each.design == design), None)):
+            similar.append(group := Alike([], design))
+        group.names.append(name)
+    found = (group for similar in groups.values() for group in similar)
+    return sorted(found, key=lambda group: bool(group.design.get("certified")))
 
 
 def gains_text(design: Plain) -> str:
@@ -104,16 +108,15 @@ def facts(design: Plain) -> list[tuple[str, str]]:
 
 
 def design_table(designs: Mapping[str, Plain], most: int) -> Listing:
-    """A short row for each DGU. Those without a certificate come first."""
-    names = sorted(designs, key=lambda name: bool(designs[name].get("certified")))
+    """A short row for each design."""
 
-    def cells(name: str) -> tuple[str, ...]:
-        design = designs[name]
+    def cells(group: Alike) -> tuple[str, ...]:
+        names, design = group
         cost, damping = figure(design.get("control_cost")), figure(design.get("damping"), 2)
-        return name, gains_text(design), cost, damping, certificate_text(design)
+        return listed(names, 3), gains_text(design), cost, damping, certificate_text(design)
 
     header = ("DGU", "gains on (i, v, zeta)", "R", "damping", "certificate")
-    return listing("Controllers", header, names, cells, most)
+    return listing("Controllers", header, alike(designs), cells, most)
 
 
 def window_tables(windows: Plain | None, most: int) -> list[Listing]:

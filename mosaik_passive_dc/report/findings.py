@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import cast
 
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import (
     Calendar,
     count,
+    denoised,
     duration,
     energy,
     figure,
     listed,
+    measured,
     quantity,
     shorten,
 )
@@ -28,6 +31,14 @@ STABILITY = {
     "modes": ("Stable as it is wired", "fair"),
     "unknown": ("Stability is not shown", "fair"),
     "unstable": ("Unstable", "bad"),
+}
+#: The columns of the table of events that need a word, by the start of their headings.
+_MEANINGS = {
+    "dip": "Dip: the fall below the value before.",
+    "overshoot": "Overshoot: past the new value.",
+    "moved line": "Moved line: the current that moved most, at its furthest.",
+    "settling": "Settling: until every bus stays that close to its new value.",
+    "predicted cost": "Predicted cost: ½ xᵀ P̂ x, where the linear theory holds.",
 }
 _TOTALS = {
     "supplied": "supplied by the DGUs",
@@ -56,33 +67,45 @@ class Findings:
         simulation = self.summary["scenario"].get("simulation", {})
         self.calendar = Calendar.of(self.end, simulation.get("start_date"))
         self.events = self.summary["events"]
+        self._tolerance = self.summary.get("tolerance") or 1e-3
+
+    def _volts(self, value: float, digits: int = 5) -> str:
+        return figure(denoised(value, self._tolerance), digits)
+
+    @property
+    def failings(self) -> list[str]:
+        """How the grid failed its loads, however stable it is."""
+        lacking = len(self.summary["unsupplied"])
+        told = [f"{count(lacking, 'load')} without supply at the end"] * bool(lacking)
+        return told + ["the voltage limits were passed"] * bool(self.summary["excursions"])
 
     @property
     def standing(self) -> tuple[str, str]:
         """The verdict's heading and tone. A stable grid that fails its loads is no good news."""
         summary = self.summary
         heading, tone = standing(summary["stability"], summary["certified"])
-        troubles = []
-        if lacking := len(summary["unsupplied"]):
-            troubles.append(f"{count(lacking, 'load')} without supply at the end")
-        if summary["excursions"]:
-            troubles.append("the voltage limits were passed")
+        troubles = self.failings
         if not summary["complete"]:
             return f"{heading}, up to where the run stopped", "fair" if tone == "good" else tone
         return "; ".join([heading, *troubles]), "fair" if troubles and tone == "good" else tone
 
     @functools.cached_property
     def ranked(self) -> list[int]:
-        """The positions of the events, worst first: by loads cut off, then by voltage swing."""
+        """The positions of the events, worst first: blackouts, then by the swing of voltage."""
         never = {u["load"] for u in self.summary["unsupplied"] if u["state"] == "never connected"}
         before = [never, *(set(event["unsupplied"]) for event in self.events)]
+        setpoints = (dgu.get("setpoint", 0.0) for dgu in self.summary["scenario"].get("dgu", ()))
+        deep = max(setpoints, default=0.0) / 2 or math.inf
 
-        def harm(k: int) -> tuple[int, float]:
+        def harm(k: int) -> tuple[bool, float, float]:
             event = self.events[k]
-            swing = max(event["dip"] or 0.0, event["overshoot"] or 0.0)
-            return len(set(event["unsupplied"]) - before[k]), swing
+            cut_off, swing = len(set(event["unsupplied"]) - before[k]), self._swing(event)
+            return cut_off > 0 or swing > deep, swing * max(cut_off, 1), event["settling_time"] or 0
 
         return sorted(range(len(self.events)), key=harm, reverse=True)
+
+    def _swing(self, event: EventMetrics) -> float:
+        return denoised(max(event["dip"] or 0.0, event["overshoot"] or 0.0), self._tolerance)
 
     @property
     def listed_events(self) -> list[int]:
@@ -99,7 +122,10 @@ class Findings:
         summary, lines = self.summary, self._voltage_range()
         if self.events:
             lines.append(("worst event", self._story(self.ranked[0])))
-        if self.events and self.events[-1]["settling_time"] is None and summary["complete"]:
+        # More time helps neither a collapsed load nor a mode that grows.
+        collapsed = any(load["state"] == "collapsed" for load in summary["unsupplied"])
+        hopeful = summary["complete"] and not collapsed and summary["stability"] != "unstable"
+        if self.events and self.events[-1]["settling_time"] is None and hopeful:
             last = self.events[-1]
             text = (
                 f"the run ended before E{len(self.events)} had settled to within "
@@ -107,7 +133,8 @@ class Findings:
             )
             lines += [("not settled", text)] if last["dip"] is not None else []
         if (error := summary.get("sharing_error")) is not None:
-            lines.append(("sharing error", f"{figure(100 * error, 3)} % at the end"))
+            lines.append(("sharing error", f"{figure(round(100 * error, 3), 3)} % at the end"))
+        lines += self._charges()
         if skipped := summary["skipped"]:
             first, final = (self.calendar.moment(t) for t in (skipped["first"], skipped["last"]))
             text = (
@@ -121,7 +148,7 @@ class Findings:
     def _voltage_range(self) -> list[tuple[str, str]]:
         def told(at: Extreme) -> str:
             when = self.calendar.moment(at["time"])
-            return f"{figure(at['voltage'], 5)} V at {at['bus']}, t = {when}"
+            return f"{self._volts(at['voltage'])} V at {at['bus']}, t = {when}"
 
         if found := self.summary["voltage_range"]:
             lowest, highest = told(found["lowest"]), told(found["highest"])
@@ -132,20 +159,36 @@ class Findings:
         low, high = extremes(table, voltages, 0, len(table))
         ends = (("lowest", low, low.argmin()), ("highest", high, high.argmax()))
         return [
-            (f"{which} recorded voltage", f"{figure(values[k], 5)} V at {voltages.names[k]}")
+            (f"{which} recorded voltage", f"{self._volts(values[k])} V at {voltages.names[k]}")
             for which, values, k in ends
         ]
 
+    def _charges(self) -> list[tuple[str, str]]:
+        """The state of charge of the batteries that come closest to empty."""
+        table, batteries = self.traces.table, self.traces.of("SOC")
+        if not (len(table) and batteries.names):
+            return []
+        low, high = extremes(table, batteries, 0, len(table))
+        start, end = (table.row(k)[batteries.positions] for k in (0, len(table) - 1))
+
+        def told(k: int) -> str:
+            values = (f"{figure(round(100 * each[k], 2))} %" for each in (start, end, low, high))
+            return "{}: from {} to {}; lowest {}, highest {}".format(batteries.names[k], *values)
+
+        lines = [("state of charge", told(k)) for k in low.argsort(kind="stable")[:3]]
+        rest = len(batteries.names) - len(lines)
+        return lines + [("", f"and {rest:,} more that stay fuller")] * bool(rest)
+
     def _story(self, k: int) -> str:
         event, parts = self.events[k], []
-        swing = max(event["dip"] or 0.0, event["overshoot"] or 0.0)
-        if swing and swing == event["dip"]:
+        swing = self._swing(event)
+        if swing and (event["dip"] or 0.0) >= (event["overshoot"] or 0.0):
             parts.append(f"{event['dip_at']} dips by {quantity(swing, 'V')}")
         elif swing:
             parts.append(f"{event['overshoot_at']} overshoots by {quantity(swing, 'V')}")
-        if event["moved_current"] is not None:
-            current = quantity(event["moved_current"], "A")
-            parts.append(f"{event['moved_current_at']} goes to {current}")
+        if moved := self._moved(event):
+            before, after = (quantity(current, "A") for current in moved)
+            parts.append(f"{event['moved_current_at']} goes from {before} to {after}")
         if event["unsupplied"]:
             parts.append(f"no supply for {listed(event['unsupplied'], 3)}")
         if (settling := event["settling_time"]) is not None:
@@ -153,38 +196,49 @@ class Findings:
             parts.append(f"within {band} after {duration(settling)}")
         return "; ".join([self.event_title(k), *parts])
 
-    def event_table(self) -> Listing:
-        """Each event's metrics."""
+    def _moved(self, event: EventMetrics) -> tuple[float, float] | None:
+        """A: the current that an event moved most, before it and at its furthest."""
+        change, furthest = event["current_change"], event["moved_current"]
+        if change is None or furthest is None or not denoised(change, self._tolerance):
+            return None
+        return denoised(furthest - change, self._tolerance), denoised(furthest, self._tolerance)
 
-        def at(value: float | None, place: str | None, digits: int = 3) -> str:
-            return figure(value, digits) + (f" {place}" if value and place else "")
+    def event_table(self) -> Listing:
+        """Each event's metrics. What no event has gets no column."""
+        at = functools.partial(measured, tolerance=self._tolerance)
 
         def cells(k: int) -> list[str]:
             e = self.events[k]
-            unsettled = "-" if e["dip"] is None else "not settled"
+            moved = self._moved(e)
+            unsettled = "not settled" if k + 1 == len(self.events) else f"not before E{k + 2}"
             return [
                 f"E{k + 1}",
                 self.calendar.moment(e["time"]),
                 shorten(e["what"], 60),
                 at(e["dip"], e["dip_at"]),
                 at(e["overshoot"], e["overshoot_at"]),
-                at(e["moved_current"], e["moved_current_at"], 4),
-                unsettled if e["settling_time"] is None else duration(e["settling_time"]),
-                at(e["peak_current"], e["peak_current_at"], 4),
+                f"{' to '.join(map(figure, moved))} {e['moved_current_at']}" if moved else "-",
+                unsettled
+                if e["settling_time"] is None and e["dip"] is not None
+                else duration(e["settling_time"]),
+                listed(e["unsupplied"], 2) or "-",
+                at(e["peak_current"], e["peak_current_at"], digits=4),
                 figure(e["predicted_cost"]),
             ]
 
         band = quantity(self.events[0]["settling_band"], "V") if self.events else ""
-        header = ("", "time", "event", "dip [V]", "overshoot [V]", "moved line [A]")
-        note = (
-            "Each figure is the worst of all buses or lines, up to the next event. Dip: the fall "
-            "below the value before. Overshoot: past the new value. Moved line: the current that "
-            f"moved most, at its furthest. Settling: until every bus stays within {band} of its "
-            "new value. Predicted cost: ½ xᵀ P̂ x, where the linear theory holds."
+        header = (
+            *("", "time", "event", "dip [V]", "overshoot [V]", "moved line [A]"),
+            *(f"settling to {band}", "no supply for", "largest current [A]", "predicted cost"),
         )
         rows = [cells(k) for k in self.listed_events]
-        last = (f"settling to {band}", "largest current [A]", "predicted cost")
-        return Listing("Events", (*header, *last), rows, len(self.events) - len(rows), note)
+        table = Listing("Events", header, rows, len(self.events) - len(rows)).without()
+        notes = [
+            *[f"These are the {len(rows)} worst."] * bool(table.more),
+            "Each figure is the worst of the whole grid, up to the next event.",
+            *(v for k, v in _MEANINGS.items() if any(h.startswith(k) for h in table.header)),
+        ]
+        return table._replace(note=" ".join(notes))
 
     def troubles(self) -> list[Listing]:
         """Unsupplied loads, excursions, limits and cut currents: those that the run had."""
@@ -196,9 +250,9 @@ class Findings:
         ]
 
         def when(each: Spells) -> str:
-            (start, end), *rest = each["intervals"]
-            later = f", and {count(len(rest), 'time')} more" if rest else ""
-            return f"{moment(start)} to {moment(end)}{later}"
+            start, end = max(spans := each["intervals"], key=lambda span: span[1] - span[0])
+            others = f", the longest of {len(spans):,} times" if len(spans) > 1 else ""
+            return f"{moment(start)} to {moment(end)}{others}"
 
         tables = [
             listing(
@@ -206,8 +260,8 @@ class Findings:
                 ("load", "bus", "state", "voltage [V]", "gets [W]", "asks [W]"),
                 summary["unsupplied"],
                 lambda u: (
-                    *(u["load"], u["bus"], u["state"]),
-                    *map(figure, (round(u["voltage"], 6), round(u["power"], 6), u["demand"])),
+                    *(u["load"], u["bus"], u["state"], self._volts(u["voltage"], 4)),
+                    *map(figure, (round(u["power"], 6), u["demand"])),
                 ),
                 most,
             ),
@@ -216,7 +270,7 @@ class Findings:
                 ("excursion at", "side", "reaches [V]", "from", "for"),
                 summary["excursions"],
                 lambda e: (
-                    *(e["bus"], e["side"], figure(round(e["voltage"], 6), 5), moment(e["start"])),
+                    *(e["bus"], e["side"], self._volts(e["voltage"]), moment(e["start"])),
                     "the rest of the run" if e["end"] is None else duration(e["end"] - e["start"]),
                 ),
                 most,
@@ -241,13 +295,19 @@ class Findings:
         ]
         return [table for table in tables if table.rows]
 
-    def energies(self) -> list[Listing]:
+    def energies(self, by_element: bool = True) -> list[Listing]:
         """The run's totals, and each element's energy, largest first."""
         summary = self.summary
         if not summary["energy"]:
             return []
         totals = cast("dict[str, float]", summary["energy_totals"])
         told = functools.partial(energy, largest=max(map(abs, totals.values())))
+        shown = [key for key in _TOTALS if totals[key] or key in ("supplied", "consumed", "lost")]
+        whole = Listing(
+            "Energy", ("energy", "in all"), [(_TOTALS[k], told(totals[k])) for k in shown]
+        )
+        if not by_element:
+            return [whole]
         missed = {key: summary[key] for key in ("curtailed", "unserved") if summary[key]}
         verbs = {
             table["name"]: verb
@@ -263,9 +323,8 @@ class Findings:
             return [name, f"{verb} {told(joules)}", *rest]
 
         names = sorted(summary["energy"], key=lambda name: -abs(summary["energy"][name]))
-        shown = [key for key in _TOTALS if totals[key] or key in ("supplied", "consumed", "lost")]
         return [
-            Listing("Energy", ("energy", "in all"), [(_TOTALS[k], told(totals[k])) for k in shown]),
+            whole,
             listing("Energy by element", ("element", "net", *missed), names, cells, self.most),
         ]
 
@@ -285,6 +344,8 @@ def _filled(outcome: Outcome) -> Summary:
         "repeatable": True,
     }
     unmeasured = {"settling_band": 0.01, "unsupplied": []}
-    unmoved = dict.fromkeys(("moved_current", "moved_current_at", "moved_current_time"))
+    unmoved = dict.fromkeys(
+        ("current_change", "moved_current", "moved_current_at", "moved_current_time")
+    )
     events: list[EventMetrics] = [unmeasured | unmoved | e for e in given.get("events", ())]
     return cast("Summary", {**earlier, **given, "events": events})

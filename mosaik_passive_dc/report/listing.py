@@ -19,6 +19,16 @@ class Listing(NamedTuple):
     more: int = 0
     note: str = ""
 
+    def without(self, *headings: str) -> Listing:
+        """The table without the columns that have these headings, or nothing but dashes."""
+        kept = [
+            k
+            for k, heading in enumerate(self.header)
+            if heading not in headings and any(row[k] != "-" for row in self.rows)
+        ]
+        header, *rows = ([row[k] for k in kept] for row in (self.header, *self.rows))
+        return self._replace(header=header, rows=rows)
+
     def text(self) -> str:
         """The rows, aligned under the header."""
         rows = [self.header, *self.rows]

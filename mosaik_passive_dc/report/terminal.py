@@ -12,6 +12,7 @@ from mosaik_passive_dc.report.words import figure, listed
 from mosaik_passive_dc.results.outcome import Outcome
 
 MAX_ROWS = 12
+_IN_SHORT = {"window": "stable by its windows", "unstable": "unstable, not certified"}
 
 
 def labelled(pairs: Sequence[tuple[str, str]], indent: str = "") -> str:
@@ -45,20 +46,20 @@ def run_text(results: Outcome) -> str:
         "Peaks",
         ("line", "peak [A]", "at"),
         sorted(summary["peak_currents"].items(), key=lambda peak: -abs(peak[1][0])),
-        lambda peak: (peak[0], figure(peak[1][0]), findings.calendar.moment(peak[1][1])),
+        lambda peak: (peak[0], figure(round(peak[1][0], 6)), findings.calendar.moment(peak[1][1])),
         MAX_ROWS,
     )
     state = "Complete" if results.complete else "INCOMPLETE"
-    covered = "stable by its windows" if summary["stability"] == "window" else "not certified"
-    verdict = "certified" if results.certified else covered
+    covered = _IN_SHORT.get(summary["stability"], "not certified")
+    verdict = "; ".join(["certified" if results.certified else covered, *findings.failings])
     return blocks(
         [
             designs.design_table(summary["dgus"], MAX_ROWS),
             _voltages(findings),
             peaks,
-            events._replace(header=events.header[:7], rows=[row[:7] for row in events.rows]),
+            events.without("largest current [A]", "predicted cost"),
             *findings.troubles(),
-            *findings.energies()[:1],
+            *findings.energies(by_element=False),
             labelled(findings.headlines() + designs.advice(summary["windows"])),
             f"{summary['verdict']}\n{state} after {summary['steps']} steps; {verdict}.",
         ]

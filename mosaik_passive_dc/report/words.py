@@ -39,6 +39,19 @@ def quantity(value: float | None, unit: str, digits: int = 3) -> str:
     return f"{figure(value / 1000**power, digits)} {_PREFIXES[power]}{unit}"
 
 
+def denoised(value: float, tolerance: float) -> float:
+    """A result without the digits far below the tolerance, which are rounding noise."""
+    return round(value, 1 - math.floor(math.log10(tolerance))) + 0.0
+
+
+def measured(value: float | None, place: str | None, tolerance: float, digits: int = 3) -> str:
+    """A dip or the like with its place. One that is 0 has no place."""
+    if value is None:
+        return "-"
+    value = denoised(value, tolerance)
+    return f"{figure(value, digits)} {place}" if value else "0"
+
+
 def time_unit(span: float) -> tuple[float, str]:
     """The unit that suits a span of time: its length in s, and its symbol."""
     return next((unit, symbol) for least, unit, symbol in TIME_UNITS if abs(span) >= least)

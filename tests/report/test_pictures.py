@@ -55,9 +55,13 @@ def test_neither_a_spike_nor_a_dead_bus_sets_the_scale():
         return Chart("", drawn, voltages=True).usual_range()
 
     for other in (np.where(times < 0.4, 47, 0), np.where(times == 0.5, 90, 47)):
-        low, high = usual(other)
+        low, high, _ = usual(other)
         assert 45 < low <= 46.01 and 47.99 <= high < 49
     assert usual(live - 1) is None
+    live = np.where(times == 0.5, 46.0, 47.0)  # A brief dip beside a bus that is always dead.
+    assert 45 < usual(0 * times).low <= 46
+    live = np.interp(times, [0.2, 0.21, 0.25, 0.3, 0.6, 0.61], [47, 5, 5, 47, 47, 46])  # A fault.
+    assert usual(live).low > 45 and not usual(live).preferred
 
 
 @pytest.mark.parametrize("size", [160, 2000])

@@ -7,11 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.report.words import figure, shorten
 from mosaik_passive_dc.results.curves import Curves
 
 #: A bus below this share of the highest voltage counts as dead.
 DEAD = 0.05
+
+
+class Usual(NamedTuple):
+    """A scale that leaves out a chart's extremes."""
+
+    low: float
+    high: float
+    #: False if what it leaves out lasts, so that a reader should see that first.
+    preferred: bool
 
 
 class Chart(NamedTuple):
@@ -30,32 +38,31 @@ class Chart(NamedTuple):
     #: Whether a curve near 0 is a dead bus, which should not set the scale.
     voltages: bool = False
 
-    def usual_range(self) -> tuple[float, float] | None:
-        """Where the curves are for most of the time, if spikes or dead buses would flatten that."""
+    def usual_range(self) -> Usual | None:
+        """Where the curves are for most of the time, if their extremes would flatten that."""
         times, lines = self.curves.times, self.curves.lines
         if not np.isfinite(lines).all():
             return None
-        even = np.linspace(times[0], times[-1], 1000)
-        usual = []
-        for line in lines.T:
-            values = np.interp(even, times, line)
-            alive = values[values > DEAD * lines.max()] if self.voltages else values
-            if len(alive) > 0.1 * len(values):
-                usual += np.quantile(alive, [0.015, 0.985]).tolist()
-        low, high = min(usual, default=0.0), max(usual, default=0.0)
-        if not 1e-4 * np.ptp(lines) < high - low < np.ptp(lines) / 3:
-            return None
-        margin = 0.3 * (high - low)
-        return max(low - margin, lines.min()), min(high + margin, lines.max())
+        even, whole = np.linspace(times[0], times[-1], 1000), np.ptp(lines)
+        dead = DEAD * lines.max() if self.voltages else -np.inf
+        sampled = (np.interp(even, times, line) for line in lines.T)
+        alive = [each[each > dead] for each in sampled if (each > dead).sum() >= 100]
 
-    def beyond(self, low: float, high: float) -> str:
-        """The curves that go furthest below and above a range of values."""
-        drawn = self.curves
-        least, greatest = drawn.values.min(axis=0), drawn.values.max(axis=0)
-        down, up = least.argmin(), greatest.argmax()
-        ends = [(greatest[up] - high, up, greatest[up]), (low - least[down], down, least[down])]
-        return ", ".join(
-            f"{shorten(drawn.names[k])} reaches {figure(round(value, 6))}"
-            for excess, k, value in sorted(ends, reverse=True)
-            if excess > 0
-        )
+        def bulk(tail: float) -> list[float]:
+            """The first and last values are what a grid rests at, however briefly."""
+            return [x for v in alive for x in (*np.quantile(v, [tail, 1 - tail]), v[0], v[-1])]
+
+        tries = [(bulk(0.015), 1e-4 * whole, True)]
+        if self.voltages:
+            lasting = lines[:, lines.min(axis=0) > dead]
+            if lasting.size:  # Without the buses that are dead at some time.
+                tries.append(([lasting.min(), lasting.max()], 0.0, True))
+            tries.append((bulk(0.1), 1e-4 * whole, False))  # Without a fault.
+        for values, least, preferred in tries:
+            low, high = min(values, default=0.0), max(values, default=0.0)
+            if values and least <= high - low < whole / 3:
+                margin = max(0.3 * (high - low), 1e-4 * whole)
+                return Usual(
+                    max(low - margin, lines.min()), min(high + margin, lines.max()), preferred
+                )
+        return None

@@ -102,8 +102,8 @@ def overview(findings: Findings, charts: Sequence[Chart]) -> Figure | None:
     for ax, (chart, limits) in zip(axes, panels, strict=True):
         keys = draw(ax, chart, unit=unit)
         if limits:
-            margin = 0.05 * (limits[1] - limits[0])
-            ax.set_ylim(limits[0] - margin, limits[1] + margin)
+            margin = 0.05 * (limits.high - limits.low)
+            ax.set_ylim(limits.low - margin, limits.high + margin)
             ax.set_title("the same, without its extremes", loc="right", size="small", color="0.3")
         else:
             name_curves(ax, keys)

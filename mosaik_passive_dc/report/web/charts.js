@@ -151,7 +151,7 @@ class Panel {
           },
         ],
         cursor: { y: false, drag: { x: true, y: true, uni: 30, dist: 4, setScale: false }, bind: { dblclick: () => null } },
-        hooks: { setSelect: [() => this.select()], drawAxes: [(plot) => this.mark(plot)] },
+        hooks: { setSelect: [() => this.select()], drawAxes: [(plot) => this.mark(plot)], draw: [(plot) => this.tell(plot)] },
       },
       this.data(),
       host,
@@ -202,25 +202,38 @@ class Panel {
     if (low === null) return [0, 1];
     const { usual, levels, dead } = this.chart;
     const [from, to] = this.group.span;
-    let clipped = false;
     if (this.group.settling && this.group.span[1] - this.group.span[0] > 0.5 * (this.group.home[1] - this.group.home[0])) {
       const first = lastAt(plot.data[0], this.plotted(this.group.settling)) + 1;
       const later = plot.data.filter((_, k) => k && plot.series[k].show).flatMap((line) => line.slice(first));
       if (later.length) [low, high] = [Math.min, Math.max].map((end) => later.reduce((a, b) => end(a, b)));
     }
     if (this.whole && !this.whole.checked && to - from > 0.02 * DATA.end && low < usual[1] && high > usual[0]) {
-      clipped = low < usual[0] || high > usual[1];
       [low, high] = [Math.max(low, usual[0]), Math.min(high, usual[1])];
     } else if (dead && !this.whole?.checked && high > dead) {
       const alive = plot.data.filter((line, k) => k && plot.series[k].show && line.some((v) => v > dead));
       low = Math.min(...alive.map((line) => line.reduce((a, b) => Math.min(a, b))));
     }
-    this.host.parentElement.classList.toggle("clipped", clipped);
     for (const [level] of levels) {
       if (Math.abs(level - (low + high) / 2) < 1.5 * (high - low)) [low, high] = [Math.min(low, level), Math.max(high, level)];
     }
     const margin = Math.max(0.06 * (high - low), 2e-5 * Math.abs(high)) || 1; // Rounding noise stays small.
     return [low - margin, high + margin];
+  }
+
+  // Name the curves in view that go furthest above and below the scale.
+  tell(plot) {
+    const { min, max } = plot.scales.y;
+    const ends = [[1, max], [-1, min]].map(([sign, value]) => ({ sign, value }));
+    // The named curves come last, and win a tie with the band's edges.
+    plot.series.forEach(({ show, label }, k) => {
+      for (const end of k && show ? ends : []) {
+        for (const value of plot.data[k]) {
+          if (value !== null && end.sign * (value - end.value) >= 0) Object.assign(end, { value, label });
+        }
+      }
+    });
+    const told = ends.filter((end) => end.label).map((end) => `${end.label} reaches ${number(Number(end.value.toFixed(5)), 4)}`);
+    this.host.parentElement.querySelector(".beyond").textContent = told.length ? `Beyond the scale: ${told.join(", ")}.` : "";
   }
 
   update() {
@@ -260,11 +273,12 @@ class Panel {
     }
     Object.assign(ctx, { font: `${11 * dot}px system-ui, sans-serif`, textAlign: "left", textBaseline: "bottom", fillStyle: "#b3261e" });
     ctx.setLineDash([6 * dot, 4 * dot]);
-    for (const [level, name] of this.chart.levels) {
+    let written = -Infinity;
+    for (const [level, name] of [...this.chart.levels].reverse()) {
       const y = plot.valToPos(level, "y", true);
       if (y < bbox.top || y > bbox.top + bbox.height) continue;
       stroke(bbox.left, y, bbox.left + bbox.width, y);
-      ctx.fillText(name, bbox.left + 4 * dot, y - dot);
+      if (Math.abs(y - written) > 30 * dot) ctx.fillText(name, bbox.left + 4 * dot, (written = y) - dot);
     }
     // Events whose labels would touch share one. Many get a short tick each.
     const seen = this.group.timed ? [...DATA.events.keys()].filter((k) => from <= DATA.events[k] && DATA.events[k] <= to) : [];
