@@ -52,9 +52,42 @@ class Probe(mosaik_api_v3.Simulator):
         }
 
 
+class Agent(mosaik_api_v3.Simulator):
+    """Sends `law(tick, inputs)` as `out`, unless that is None. `period` makes it step by itself.
+
+    As a hybrid, it is triggered by `alarm`, and `out` is an event.
+    """
+
+    def __init__(self):
+        super().__init__({"models": {}})
+
+    def init(self, sid, time_resolution, law, period=None, kind="time-based"):
+        self.law, self.period = law, period
+        model = {"public": True, "params": [], "attrs": ["v", "i", "alarm", "out"]}
+        if kind == "hybrid":
+            model.update({"trigger": ["alarm"], "non-persistent": ["out"]})
+        self.meta.update(type=kind, models={"Agent": model})
+        return self.meta
+
+    def create(self, num, model):
+        return [{"eid": "agent", "type": model}]
+
+    def step(self, time, inputs, max_advance):
+        heard = {key: next(iter(each.values())) for key, each in inputs.get("agent", {}).items()}
+        self.out = self.law(time, heard)
+        return self.period and (time // self.period + 1) * self.period
+
+    def get_data(self, outputs):
+        return {} if self.out is None else {"agent": {"out": self.out}}
+
+
+def agent(world, law, period=None, kind="time-based"):
+    return world.start("Agent", law=law, period=period, kind=kind).Agent()
+
+
 @contextlib.contextmanager
 def new_world(resolution=1e-6, config=(), **options):
-    partners = {name: {"python": f"partners:{name}"} for name in ("Feed", "Probe")}
+    partners = {name: {"python": f"partners:{name}"} for name in ("Feed", "Probe", "Agent")}
     with mosaik.World(
         {**mpdc.SIM_CONFIG, **partners, **dict(config)},
         time_resolution=resolution,

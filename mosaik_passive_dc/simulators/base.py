@@ -18,7 +18,7 @@ from mosaik_passive_dc.model.refusals import show, validated
 from mosaik_passive_dc.model.slips import value_warnings, wrong_keys
 from mosaik_passive_dc.simulators.attributes import Inbox, Inputs, Model, not_negative
 from mosaik_passive_dc.simulators.schedule import Profile, Schedule, Scheduled
-from mosaik_passive_dc.simulators.scheduler import Scheduler, Tap
+from mosaik_passive_dc.simulators.scheduler import Scheduler, Tap, ask_for_world
 
 Entity = dict[str, Any]
 T = TypeVar("T", bound=BaseModel)
@@ -47,11 +47,13 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._inbox = Inbox(self._notes)
         self._schedule = Schedule(self._clock)
         self._scheduler: Scheduler | None = None
+        self._request: dict[str, str] = {}
         self._taps: list[Tap] = []
 
     def init(self, sid: str, time_resolution: float = 1.0, **settings: Any) -> Any:
         """Start the simulator. mosaik passes on the keywords of `world.start`."""
         self._sid, self._clock = sid, Clock(time_resolution)
+        self._request = ask_for_world(self.mosaik)
         self._configure(settings)
         return self.meta
 
@@ -81,7 +83,10 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         """Create one entity, whose id is its name."""
         if num != 1:
             raise InputError(f"{model}: each needs a name of its own, so create one at a time.")
-        return [self._create(model, params)]
+        entity = self._create(model, params)
+        for each in (entity, *entity.get("children", ())) if self._request else ():
+            each.setdefault("extra_info", {}).update(self._request)
+        return [entity]
 
     @abc.abstractmethod
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
@@ -123,24 +128,28 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
             self._taps = self._scheduler.tap(lambda eid: self._models[eid].inputs)
 
     def _warn_of_lost_inputs(self, time: int, late: Sequence[str] = ()) -> None:
-        """At a step boundary: warn of overwritten values, and of late ones on the `late` inputs."""
-        for source, eid, attribute, changes in self._taps:
+        """At a step boundary: warn of values that were overwritten, or have had to wait for it.
+
+        A wait of one tick, as after a weak connection, counts only on the `late` inputs.
+        """
+        for tap in self._taps:
             arrivals = []
-            while changes and changes[0][0] <= time:
-                arrivals.append(changes.popleft()[0])
+            while tap.arrivals and tap.arrivals[0] <= time:
+                arrivals.append(tap.arrivals.popleft())
             if len(arrivals) > 1 and arrivals[0] < arrivals[-1]:
-                what = (
-                    f"changed {len(arrivals)} times within one step, and only its last value acts"
-                )
-            elif arrivals and attribute in late and arrivals[0] < time:
-                what = f"acts {self._clock.seconds(time - arrivals[0]):g} s late"
+                kind, count = "lost", len(set(arrivals))
+                what = f"changed {count} times within one step, and only its last value acts"
+            elif arrivals and arrivals[0] < time - (tap.attribute not in late):
+                kind = "late"
+                what = f"acts {self._clock.seconds(time - arrivals[0]):g} s late, at the step's end"
             else:
                 continue
             text = (
-                f"{eid}, at t = {self._clock.seconds(time):g} s: {attribute} from {source} {what}. "
-                "Set the network's step_size or feedback_period to the sender's period."
+                f"{tap.entity}, at t = {self._clock.seconds(time):g} s: {tap.attribute} from "
+                f"{tap.source} {what}. Pass the sender's period in ticks as feedback_period, to "
+                'build or to world.start("Network").'
             )
-            self._notes.warn("lost", (source, attribute), text)
+            self._notes.warn(kind, (tap.source, tap.attribute), text)
 
     def _collect(self, time: int, inputs: Inputs) -> None:
         """Put all inputs into the inbox, except the messages that the simulator reads itself."""

@@ -1,5 +1,8 @@
 """The simulators by name. Importing this loads none of them."""
 
+import contextlib
+import importlib
+import sys
 from typing import Any
 
 #: Pass it to `mosaik.World`, merged with the entries of your other simulators.
@@ -7,3 +10,20 @@ SIM_CONFIG: dict[str, Any] = {
     name: {"python": f"mosaik_passive_dc:{name}Simulator"}
     for name in ("Network", "DGU", "Central", "Consensus", "Link")
 }
+
+
+def _allow_worlds_in_a_notebook() -> None:
+    """A `mosaik.World` runs an event loop, which asyncio forbids inside a Jupyter kernel's own.
+
+    ipykernel installs one of the two packages that lift the ban. Nothing of ours is called
+    between the import and `world.start`, so this cannot wait.
+    """
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    for name in ("nest_asyncio2", "nest_asyncio") if hasattr(shell, "kernel") else ():
+        # Some loops, such as uvloop, cannot be nested. `run` needs no nesting.
+        with contextlib.suppress(ImportError, RuntimeError, ValueError):
+            importlib.import_module(name).apply()
+            return
+
+
+_allow_worlds_in_a_notebook()

@@ -11,7 +11,7 @@ from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE, Inputs
-from mosaik_passive_dc.simulators.scheduler import Scheduler
+from mosaik_passive_dc.simulators.scheduler import Scheduler, ask_for_world
 
 #: The input for other simulators' numbers is this word and their position.
 EXTRA = "extra"
@@ -19,6 +19,9 @@ EXTRA = "extra"
 
 class Sink(Protocol):
     """Takes what the recorder hears."""
+
+    def watch(self, scheduler: Scheduler | None) -> None:
+        """The run begins."""
 
     def add(
         self, network: NetworkTrace, sources: Mapping[str, SourceTrace], extras: Sequence[float]
@@ -45,13 +48,14 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self._sid, self._resolution = sid, time_resolution
         return self.meta
 
-    def create(self, num: int, model: str, **params: Any) -> list[dict[str, str]]:
+    def create(self, num: int, model: str, **params: Any) -> list[dict[str, Any]]:
         """Create the one entity."""
-        return [{"eid": "recorder", "type": model}]
+        return [{"eid": "recorder", "type": model, "extra_info": ask_for_world(self.mosaik)}]
 
     def setup_done(self) -> None:
         """Mend the scheduler, also if all other simulators run in other processes."""
         self._scheduler = Scheduler.of(self.mosaik, self._sid)
+        self._sink.watch(self._scheduler)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Pass on one exchange, and follow the network's pace."""

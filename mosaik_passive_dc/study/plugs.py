@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import weakref
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +10,13 @@ from typing import Any
 import mosaik
 from mosaik.async_scenario import Entity
 from mosaik.starters import PythonStarter
+from mosaik_api_v3 import Simulator
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
+from mosaik_passive_dc.simulators.scheduler import grant_world
 
 SOURCE_MODELS = ("DGU", "Node", "Custom")
 
@@ -35,6 +38,7 @@ class Grid:
 
 
 _GRIDS: weakref.WeakKeyDictionary[mosaik.World, dict[str, Grid]] = weakref.WeakKeyDictionary()
+_ASYNC_WORLDS: weakref.WeakKeyDictionary[mosaik.World, Any] = weakref.WeakKeyDictionary()
 
 
 def grids(world: mosaik.World) -> dict[str, Grid]:
@@ -59,6 +63,7 @@ def plug(
     world: mosaik.World, carrier: Entity, socket: Entity, pairs: list[tuple[Entity, Entity]]
 ) -> None:
     """Exchange ports between two entities, for these pairs of DGU and bus."""
+    introduce(world, carrier, socket)
     world.connect(socket, carrier, DRIVE)
     offer = {PORT: carrier.extra_info[PORT]}
     world.connect(carrier, socket, PORT, time_shifted=1, initial_data=offer)
@@ -66,6 +71,34 @@ def plug(
     grid = grids(world).setdefault(socket.sid, Grid(pairs[0][1]))
     grid.carriers.append((carrier, [dgu.eid for dgu, _ in pairs]))
     grid.dgus.update((dgu.eid, (dgu, bus.eid)) for dgu, bus in pairs)
+
+
+def introduce(world: mosaik.World, *entities: Entity) -> None:
+    """Let these entities' simulators reach the world's scheduler."""
+    for entity in entities:
+        grant_world(entity.extra_info, lambda: _async_world(world))
+
+
+class _Glance(PythonStarter):  # type: ignore[misc]
+    """Starts nothing. A starter is the only one to whom mosaik shows a `World`'s `AsyncWorld`."""
+
+    class Done(Exception):
+        """Keeps mosaik from going on with the start."""
+
+    async def start(self, sim_id: str, mosaik_remote: Any, mosaik_config: Any) -> Any:
+        self.world = mosaik_remote.world
+        raise self.Done
+
+
+def _async_world(world: mosaik.World) -> Any:
+    if not isinstance(world, mosaik.World):
+        return world
+    if world not in _ASYNC_WORLDS:
+        glance = _Glance(Simulator)
+        with contextlib.suppress(_Glance.Done):
+            world.start(glance, "mosaik-passive-dc")
+        _ASYNC_WORLDS[world] = glance.world
+    return _ASYNC_WORLDS[world]
 
 
 def start(world: mosaik.World, name: str, **settings: object) -> Any:

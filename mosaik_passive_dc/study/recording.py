@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import warnings
@@ -11,6 +12,7 @@ from typing import Any, Protocol
 import mosaik
 from mosaik.async_scenario import Entity
 from mosaik.starters import PythonStarter
+from mosaik_api_v3.connection import RemoteException
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
@@ -21,7 +23,8 @@ from mosaik_passive_dc.results.recording import Listeners, Recording, Subject
 from mosaik_passive_dc.results.summing import summarise
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
 from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder
-from mosaik_passive_dc.study.plugs import Grid, grids
+from mosaik_passive_dc.simulators.scheduler import Scheduler
+from mosaik_passive_dc.study.plugs import Grid, grids, introduce
 from mosaik_passive_dc.study.results import Results
 from mosaik_passive_dc.study.saving import Writer
 
@@ -44,18 +47,15 @@ def record(
     attribute) pairs of other simulators. With `folder`, the rows go there as they come and stay
     out of memory, and the summary and the report follow when the world shuts down.
     """
-
-    def warn(text: str) -> None:
-        warnings.warn(text, GridWarning, stacklevel=1)
-
-    return Attachment(world, entities, extra, Listeners(warning=warn), folder, report, repeat=False)
+    listeners = Listeners(warning=functools.partial(warnings.warn, category=GridWarning))
+    return Attachment(world, entities, extra, listeners, folder, report, own_world=False)
 
 
 class Record(Protocol):
     """What `record` returns."""
 
     def results(self) -> Results:
-        """The results, once `world.run` has ended. If that was early, they are marked incomplete."""
+        """The results, once `world.run` has ended. They are incomplete if that was early."""
 
 
 class Attachment:
@@ -70,9 +70,9 @@ class Attachment:
         folder: str | os.PathLike[str] | None,
         report: bool,
         *,
-        repeat: bool,
+        own_world: bool,
     ) -> None:
-        """`repeat` says whether the listeners also hear the warnings that `build` has given."""
+        """`own_world` is that of `run`, which reports failures, and has given no warning yet."""
         chosen = None if entities is None else _listed(entities)
         grid, pairs = _grid_of(world, chosen), _pairs(extra)
         clock = Clock(world.time_resolution)
@@ -82,10 +82,13 @@ class Attachment:
         self._graph, self._grid = world.entity_graph, grid
         self._results: Results | None = None
         self._cause: str | None = None
+        self._scheduler: Scheduler | None = None
+        self._own_world = own_world
 
         sid = f"Recorder-{len(world.entity_graph)}"
         starter = PythonStarter(Recorder, args=(self, grid.bus.full_id, subject.extra))
         recorder = getattr(world.start(starter, sid), RECORDER)()
+        introduce(world, recorder)
         for entity in (grid.bus, *(carrier for carrier, _ in grid.carriers)):
             world.connect(entity, recorder, TRACE)
         with warnings.catch_warnings():  # The recorder holds a value that comes only at times.
@@ -95,23 +98,25 @@ class Attachment:
         self._own = grid.simulators | {sid}
         self._writer = None if folder is None else Writer(folder, report)
         self._recording = Recording(subject, clock, listeners, self._writer)
+        journal = self._recording.journal
         for text in grid.warnings:
-            (self._recording.journal.warn if repeat else self._recording.journal.warnings.append)(
-                text
-            )
+            (journal.warn if own_world else journal.warnings.append)(text)
 
     def results(self) -> Results:
-        """The results, once `world.run` has ended. If that was early, they are marked incomplete."""
+        """The results, once `world.run` has ended. They are incomplete if that was early."""
         recording = self._recording
         if self._results is None:
             if not self.begun:
-                raise RunError("Nothing has been recorded; call results() after world.run.")
+                why = self._cause if self._failure() else "Call results() after world.run."
+                raise RunError(f"Nothing has been recorded. {why or self.explain(None)}")
             self.stop(self.explain(sys.exception()))
             recording.subject.repeatable &= self._ran_alone()
             summary = summarise(recording, None if recording.complete else self._cause)
             self._results = Results(recording.columns, recording.table, summary)
             if self._writer:
                 self._writer.finish(self._results)
+            if not (recording.complete or self._own_world):  # mosaik may have returned normally.
+                warnings.warn(f"The results are incomplete. {self._cause}", GridWarning, 2)
         return self._results
 
     def _ran_alone(self) -> bool:
@@ -130,12 +135,26 @@ class Attachment:
 
     def explain(self, error: BaseException | None) -> str:
         """Why the run has stopped, given what was raised."""
+        sid, failure = self._failure() or (None, None)
+        if failure and not isinstance(error, InputError | RunError | KeyboardInterrupt):
+            error = failure
         if isinstance(error, InputError | RunError):
             return str(error)
         when = f"after t = {self._recording.clock.seconds(max(self._recording.tick, 0)):g} s"
         if isinstance(error, KeyboardInterrupt):
             return f"The run was interrupted {when}."
-        return f"The run stopped {when}. {repr(error) if error else 'mosaik ended it early.'}"
+        if error is None:
+            return f"The run stopped {when}. mosaik ended it early."
+        remote = isinstance(error, RemoteException)
+        what = f"{error.remote_type}({error.remote_msg!r})" if remote else repr(error)
+        return f"The run stopped {when}. {f'{sid} raised ' if sid else ''}{what}"
+
+    def _failure(self) -> tuple[str, BaseException] | None:
+        return self._scheduler.failure() if self._scheduler else None
+
+    def watch(self, scheduler: Scheduler | None) -> None:
+        """The run begins."""
+        self._scheduler = scheduler
 
     def stop(self, cause: str) -> None:
         """The first cause is the real one. Steps that come after it do not count."""
@@ -163,7 +182,7 @@ def _listed(entities: Entities) -> list[Entity]:
     for each in listed:
         if not isinstance(each, Entity):
             raise InputError(
-                f"record: {show(each)} is no entity; pass what build returns, or a list of entities."
+                f"record: {show(each)} is no entity; pass what build returns, or a list of them."
             )
     return listed
 

@@ -34,7 +34,7 @@ def run(scenario: Scenario, *, processes: bool = False, sources: Sources | None 
 
     `processes` gives the DGUs processes of their own. `sources` replace the equations of the DGUs
     that they name. Raises InputError if it cannot start, and RunError if it stops early; that
-    error's `results` holds what there is. Warnings are raised as GridWarning and kept in the results.
+    error's `results` holds what there is. Warnings are raised as GridWarning, and kept too.
     """
     results = execute(scenario, Listeners(), processes=processes, sources=sources)
     for text in results.warnings:
@@ -55,7 +55,7 @@ def execute(
     folder: str | os.PathLike[str] | None = None,
     report: bool = True,
 ) -> Results:
-    """Run a scenario, into `folder` if that is given. One that stops early comes back incomplete."""
+    """Run a scenario, into `folder` if given. One that stops early comes back incomplete."""
     work = functools.partial(_execute, scenario, processes, sources or {}, folder, report)
     try:
         asyncio.get_running_loop()
@@ -107,8 +107,8 @@ def _execute(
         record = None
         try:
             start = functools.partial(processes.start, world) if processes else None
-            entities = wire(world, scenario, None, sources, groups, start)
-            record = Attachment(world, entities, (), listeners, folder, report, repeat=True)
+            wire(world, scenario, None, sources, groups, start)
+            record = Attachment(world, None, (), listeners, folder, report, own_world=True)
             end = Clock(simulation.time_resolution).ticks(simulation.duration)
             world.run(until=end + 1, print_progress=False)
         except (Exception, KeyboardInterrupt, SystemExit) as raised:

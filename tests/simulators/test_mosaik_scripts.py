@@ -21,6 +21,7 @@ def assert_follows(seen, tables, gains, resolution=1e-6):
         np.testing.assert_allclose(values, exact[column], atol=1e-3 if "V" in column else 2e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.* s late")
 @pytest.mark.parametrize("cache", [True, False])
 def test_inputs_act_at_the_next_boundary_and_are_followed_exactly(cache):
     with new_world(cache=cache) as world:
