@@ -51,7 +51,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> Text
 
 def _decode(data: bytes, given: str | None, path: str) -> Text:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), given)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without its mark.
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 20:  # UTF-16, unmarked.
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     guessed = False
     if encoding is None:

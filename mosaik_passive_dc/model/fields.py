@@ -73,7 +73,7 @@ def to_flag(value: object) -> bool:
             return word in ("true", "1", "1.0")
     elif isinstance(value, bool | int | float | np.bool_ | np.number) and value in (0, 1):
         return bool(value)
-    raise ValueError("is neither true nor false")
+    raise ValueError("is neither true nor false; give one of those, or 1 or 0")
 
 
 def _date(value: object) -> datetime.datetime:

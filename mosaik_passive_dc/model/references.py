@@ -18,13 +18,15 @@ from mosaik_passive_dc.model.units import to_si
 MAX_STEPS = 100_000_000
 _BUS_KEYS = {"dgu": ("bus",), "load": ("bus",), "line": ("from_bus", "to_bus")}
 Raw = Mapping[str, Any]
+#: By kind and index, where the elements stand that came from a table of their own.
+Places = Mapping[tuple[str, int], str]
 
 
 class References:
     """The names in a raw scenario, and what is wrong with their use."""
 
-    def __init__(self, raw: Raw) -> None:
-        self._raw = raw
+    def __init__(self, raw: Raw, places: Places) -> None:
+        self._raw, self._places = raw, places
         self._simulation = _table(raw, "simulation")
         self._secondary = _table(raw, SECONDARY)
         self._kinds: dict[str, str] = {SECONDARY: SECONDARY} if SECONDARY in raw else {}
@@ -42,15 +44,15 @@ class References:
 
     def _collect_names(self) -> Iterator[str]:
         for kind, keys in _BUS_KEYS.items():
-            for _, table in _tables(self._raw, kind):
+            for number, table in _tables(self._raw, kind):
                 for key in keys:
                     if bus := _name(table.get(key)):
                         self._names["bus"][bus] = table
                 if not (name := _name(table.get("name"))):
                     continue
                 if name in self._kinds:
-                    other = self._kinds[name]
-                    yield f"{name}: duplicate name, used by a {other} and a {kind}; rename one"
+                    label, other = placed(name, self._places, kind, number - 1), self._kinds[name]
+                    yield f"{label}: duplicate name, used by a {other} and a {kind}; rename one"
                 self._kinds[name] = kind
                 self._names[kind][name] = table
         for bus in self._names["bus"]:
@@ -91,7 +93,7 @@ class References:
         changeable = {key for keys in EVENT_KEYS.values() for key in keys}
         seen: dict[tuple[object, ...], tuple[int, object]] = {}
         for number, event in _tables(self._raw, "event"):
-            label = event_label(event, number)
+            label = placed(event_label(event, number), self._places, "event", number - 1)
             time = _seconds(event.get("time"))
             if time and duration and time > duration:
                 yield (
@@ -191,6 +193,11 @@ def event_label(event: object, number: int, kind: str = "event") -> str:
     return f"{kind} {number} ({target})" if target else f"{kind} {number}"
 
 
+def placed(label: str, places: Places, kind: str, index: int) -> str:
+    """Put an element's file and row before its label, if it came from a table."""
+    return f"{places[kind, index]}: {label}" if (kind, index) in places else label
+
+
 def _table(raw: Raw, key: str) -> Raw:
     table = raw.get(key)
     return table if isinstance(table, Mapping) else {}
@@ -199,7 +206,9 @@ def _table(raw: Raw, key: str) -> Raw:
 def _tables(raw: Raw, key: str) -> list[tuple[int, Raw]]:
     tables = raw.get(key)
     numbered = enumerate(tables, 1) if isinstance(tables, list | tuple) else ()
-    return [(number, table) for number, table in numbered if isinstance(table, Mapping)]
+    return [
+        (n, table) for n, table in numbered if type(table) is dict or isinstance(table, Mapping)
+    ]
 
 
 def _name(value: object) -> str | None:

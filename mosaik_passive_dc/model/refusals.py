@@ -30,7 +30,7 @@ _REASONS = {
 
 def show(value: object) -> str:
     """Quote a user's value, briefly."""
-    text = repr(value)
+    text = repr(value) if isinstance(value, str) else " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -86,7 +86,7 @@ def course_problems(scenario: Scenario) -> Iterator[str]:
                 yield (
                     f"{dgu.name}: at {times[k]:g} s, setpoint = {setpoints[k]:g} is not above "
                     f"source_voltage = {dgu.source_voltage:g}, as a boost needs; raise it, or "
-                    "stop the DGU with enabled = false"
+                    f"stop the DGU with enabled = false{_files(scenario, dgu, 'setpoint')}"
                 )
 
 
@@ -97,8 +97,15 @@ def _crossing_limits(scenario: Scenario, dgu: DGU) -> Iterator[str]:
         try:
             current_limits(*(None if math.isnan(limit) else limit for limit in pair))
         except ValueError as error:
-            yield f"{dgu.name}: at {time:g} s, {error}"
+            files = _files(scenario, dgu, "min_current", "max_current")
+            yield f"{dgu.name}: at {time:.10g} s, {error}{files}"
             return
+
+
+def _files(scenario: Scenario, dgu: DGU, *keys: str) -> str:
+    """Where to look, if profiles set these keys."""
+    found = [each for each in scenario.profiles if each.target == dgu.name and each.key in keys]
+    return "".join(f"; {each.key} comes from {each.file}" for each in found)
 
 
 def _held(series: Series, times: Floats) -> Floats:

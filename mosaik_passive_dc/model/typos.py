@@ -9,6 +9,7 @@ from collections import Counter
 from mosaik_passive_dc.model.scenario import Scenario
 
 _MAX_SUSPECTS = 20
+_SPACING = re.compile(r"[\s_\-]")
 
 
 def bus_typos(scenario: Scenario) -> list[str]:
@@ -22,7 +23,7 @@ def bus_typos(scenario: Scenario) -> list[str]:
 
     spellings: dict[str, str] = {}
     for bus, _ in mentions.most_common():
-        usual = spellings.setdefault(re.sub(r"[\s_\-]", "", bus.casefold()), bus)
+        usual = spellings.setdefault(_SPACING.sub("", bus.casefold()), bus)
         if usual != bus:
             warnings.append(f"Bus {bus!r} and bus {usual!r} are separate; is one a typo?")
 

@@ -18,7 +18,7 @@ _QUANTITY = re.compile(
     r"(?P<number>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*"
     r"(?P<unit>%|(?:[^\W\d_]{1,20})?(?:\s*[/*·]\s*[^\W\d_]{1,20})?)"
 )
-_DC = re.compile(r"(?<=[VAW])[ _]?(?:DC|dc)$|(?<=[vas]) (?:DC|dc)$|(?<=[va])dc$")
+_DC = re.compile(r"(?<=[VAW])[ _]?(?:DC|dc)$|(?<=[vastTS]) (?:DC|dc)$|(?<=[va])dc$")
 _PREFIXES = {
     "": ("", 0),
     "p": ("pico", -12),
@@ -59,6 +59,8 @@ _UNPREFIXED = {
 }
 _NEEDS = {
     ("C", "J"): 'multiply it by the battery\'s voltage: 20 Ah at 48 V are "960 Wh"',
+    ("s", "Hz"): "give the rate, which is 1 over the period",
+    ("W", "J"): 'give an energy, such as "10 kWh"',
     ("ohm", "S"): "give the conductance, which is 1 over the resistance",
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
@@ -12,10 +12,10 @@ from pydantic_core import ErrorDetails
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.fields import Table
-from mosaik_passive_dc.model.references import References, event_label
+from mosaik_passive_dc.model.references import Places, References, event_label, placed
 from mosaik_passive_dc.model.refusals import explain, label_of, refuse, show
 from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Secondary, Simulation, Tables
-from mosaik_passive_dc.model.slips import value_warnings
+from mosaik_passive_dc.model.slips import key_advice, value_warnings
 from mosaik_passive_dc.model.timeline import course_problems, tick_problems
 from mosaik_passive_dc.model.typos import bus_typos
 
@@ -34,8 +34,6 @@ _TABLES: dict[str, type[Table]] = {
     "secondary": Secondary,
     "tables": Tables,
 }
-#: By kind and index, where the elements stand that came from a table of their own.
-Places = Mapping[tuple[str, int], str]
 
 
 def check_count(count: int, *, at_least: bool = False) -> None:
@@ -72,12 +70,12 @@ def checked_scenario(
             for error in failure.errors()
             if not (error["type"] == "too_short" and error["input"])
         ]
-    refuse([*problems, *References(tables).problems()])
+    refuse([*problems, *References(tables, places).problems()])
     if scenario.profiles:
         scenario = read_profiles(scenario)
     tick = scenario.simulation.time_resolution
     refuse([*tick_problems(scenario, lambda time: round(time / tick)), *course_problems(scenario)])
-    scenario.warnings.extend(itertools.islice(_slips(tables), _MAX_SLIPS))
+    scenario.warnings.extend(itertools.islice(_slips(tables, scenario), _MAX_SLIPS))
     scenario.warnings.extend(bus_typos(scenario))
     if scenario.secondary:
         from mosaik_passive_dc.model.neighbours import link_findings  # networkx loads slowly.
@@ -88,11 +86,6 @@ def checked_scenario(
     return scenario
 
 
-def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
-    """Check a scenario that names no files."""
-    return checked_scenario(tables, {}, lambda same: same)
-
-
 def _describe(error: ErrorDetails, tables: Mapping[str, Any], places: Places) -> str:
     section, path = str(error["loc"][0]), error["loc"][1:]
     if not path and error["type"] in ("missing", "too_short", "tuple_type", "model_type"):
@@ -101,13 +94,25 @@ def _describe(error: ErrorDetails, tables: Mapping[str, Any], places: Places) ->
             return f"{section}: the scenario has none; add a table headed {header}"
         return f"{section}: must be written as a table headed {header}"
     if section in _TABLES:
-        return f"{section}: {explain(error, path, _TABLES[section])}"
+        return f"{section}: {_explain(error, path, _TABLES[section])}"
     if section not in LISTS:
         return f"scenario: {explain(error, error['loc'], Scenario)}"
     index = int(path[0])
-    label = _label(section, tables[section][index], index)
-    place = f"{places[section, index]}: " if (section, index) in places else ""
-    return f"{place}{label}: {explain(error, path[1:], LISTS[section])}"
+    label = placed(_label(section, tables[section][index], index), places, section, index)
+    return f"{label}: {_explain(error, path[1:], LISTS[section])}"
+
+
+def _explain(error: ErrorDetails, path: Sequence[str | int], model: type[Table]) -> str:
+    """Of another table's key, say so: the nearest spelling here would mean something else."""
+    if error["type"] == "extra_forbidden" and not key_advice(str(path[0]), model.model_fields):
+        homes = {f"[[{kind}]]": LISTS[kind] for kind in ("dgu", "load", "line", "profile")}
+        homes |= {"[simulation]": Simulation, "[secondary]": Secondary}
+        if found := [header for header, home in homes.items() if path[0] in home.model_fields]:
+            remedy = (
+                ", and an event cannot change it" if model is Event else ", so move it or remove it"
+            )
+            return f"unknown key {path[0]!r}; it belongs to {' or '.join(found)}{remedy}"
+    return explain(error, path, model)
 
 
 def _label(kind: str, table: object, index: int) -> str:
@@ -116,7 +121,14 @@ def _label(kind: str, table: object, index: int) -> str:
     return label_of(table, f"{kind} number {index + 1}")
 
 
-def _slips(tables: Mapping[str, Any]) -> Iterator[str]:
+def _slips(tables: Mapping[str, Any], scenario: Scenario) -> Iterator[str]:
+    least = min(dgu.setpoint for dgu in scenario.dgus)
+    for load in scenario.loads:
+        if load.max_voltage and load.max_voltage <= least / 2:
+            yield (
+                f"{load.name}: max_voltage = {load.max_voltage:g} is far below every setpoint, so "
+                f"it generates nothing on a live bus; give it in V, such as {1.05 * least:g}."
+            )
     if isinstance(simulation := tables["simulation"], Mapping):
         yield from (f"simulation: {text}" for text in value_warnings(Simulation, simulation))
     for kind, model in LISTS.items():

@@ -72,6 +72,7 @@ def assert_usual(scenario):
         ("21/06/2026 13:{}", ""),
         ("Jun 21, 2026 1:{} PM", ""),
         ("21-Jun-2026 13:{}", ""),
+        ("21.06.2026 13.{} Uhr", ""),
     ],
 )
 def test_dates(read, layout, offset):
@@ -201,8 +202,14 @@ STEADY = [0, 600, 1200, 2400, 3000]
             'energy.*unit = "W" and scale = 4000[.]',
             {"unit": "W", "scale": 4000},
         ),
+        (table(TIMES, header="t,PV [%]"), "set scale to what 100 % are", {"scale": 5e3}),
+        (
+            table([f"29.03.2026 {clock}" for clock in ("01:30", "01:45", "03:00", "03:15")]),
+            "row 4: a gap of 1.25 h.*summer time",
+            {"time_zone": "Europe/Berlin"},
+        ),
         (table(TIMES, header="t,G [W/m²]"), "set unit", {"unit": "W"}),
-        (table(TIMES, header="t,p_mw"), "'mw'.*unknown unit.*set unit", {"unit": "MW"}),
+        (table(TIMES, header="t,p_mw"), "'mw'.*mega or milli.*set unit", {"unit": "MW"}),
         (table(TIMES, ["1,2"] * 4, "t,a,b"), "row 1: has 2 columns.*a, b", {"column": "b"}),
         (table(TIMES, ["1,5"] * 4), "row 2: has 3 cells.*in quotes", None),
         (table(TIMES, ["0,5", "1,5", "2.5", 3], "t;P", ";"), "row 4: '2.5'.*in one way", None),
@@ -225,6 +232,32 @@ def test_a_doubt_names_the_file_the_row_and_a_remedy_that_works(read, text, mess
         read(text)
     if remedy:
         assert not read(text, **remedy).warnings
+
+
+@pytest.mark.parametrize(
+    ("layout", "step"),
+    [("1{}.03.2026", 86400), ("2026-03-11T0{}", 3600), ("3/21/2026 {} PM", 3600)],
+)
+def test_whole_days_and_hours(read, layout, step):
+    (series,) = read(table([layout.format(k) for k in range(1, 5)]), 4 * step).series
+    assert series.times.tolist() == [0, step, 2 * step, 3 * step]
+
+
+@pytest.mark.parametrize("header", ["t,P {kW}", "t,P (kWel)", "t,P [kW_DC]", "t,P,price\n,kW,€"])
+def test_rarer_ways_to_state_a_unit(read, header):
+    assert_usual(read(table(TIMES, header=header), column="P"))
+
+
+def test_a_unit_that_may_hide_in_a_name_gets_a_warning(read):
+    (warning,) = read(table(TIMES, header="t,PVkW")).warnings
+    assert "'PVkW' is read in W; if its 'kW' is a unit" in warning
+    assert_usual(read(table(TIMES, header="t,PVkW"), unit="kW"))
+    assert not read(table(TIMES, header="t,backwater")).warnings
+
+
+def test_limits_that_cross_name_their_file(read):
+    with pytest.raises(mpdc.InputError, match=r"dgu1: at 2700 s.*max_current comes from .*p\.csv"):
+        read(table(TIMES, header="t,I"), target="dgu1", key="max_current")
 
 
 def test_rows_at_times_of_ones_own_choosing_have_no_gaps(read):

@@ -100,6 +100,11 @@ def test_mega_for_milli_gets_a_warning(kind, key, text, milli):
         assert not mpdc.scenario_from_dict(changed(kind, **{key: meant})).warnings
 
 
+def test_a_max_voltage_in_per_unit_gets_a_warning():
+    (warning,) = mpdc.scenario_from_dict(changed("load", max_voltage=1.05)).warnings
+    assert warning.startswith("load1: max_voltage = 1.05 is far below every setpoint")
+
+
 def test_megawatts_are_ordinary():
     assert not mpdc.scenario_from_dict(changed("load", power="2 MW", name="2 MH")).warnings
 
@@ -109,6 +114,8 @@ def test_megawatts_are_ordinary():
     [
         ("load", {"resistance": 10}, "conductance, in S, which is 1 over the resistance"),
         ("dgu", {"droop": 1}, "did you mean 'virtual_resistance'"),
+        ("dgu", {"max_voltage": 50}, r"it belongs to \[\[load\]\], so move it"),
+        ("dgu", {"sample_rate": "50 us"}, "1 over the period"),
         ("dgu", {"L": 1}, "did you mean 'inductance'"),
         ("dgu", {"R": 1}, "did you mean 'resistance'"),
         ("load", {"C": 1}, "did you mean 'capacitance'"),

@@ -62,6 +62,12 @@ def test_a_row_of_units_and_a_column_of_notes(tmp_path):
     assert with_lines(tmp_path, text).lines[-1].resistance == 0.05
 
 
+def test_an_events_unknown_target_names_its_row():
+    events = pd.DataFrame({"time": [1, 2], "target": ["load4", "lod5"], "power": [1, 2]})
+    with pytest.raises(mpdc.InputError, match=r"^the event table, index 1: .*'load5'"):
+        mpdc.scenario_from_dict({**paper(), "event": events})
+
+
 def test_a_code_page_is_guessed_aloud(tmp_path):
     data = "name,from_bus,to_bus,resistance\nЮг,bus1,bus4,1".encode("cp1251")
     assert "lines.csv: it is not UTF-8" in with_lines(tmp_path, data).warnings[0]
@@ -76,6 +82,8 @@ def test_a_code_page_is_guessed_aloud(tmp_path):
         ("(µH)", "(µF)", "row 4: Süd: inductance = '2.1 µF' has the wrong dimension"),
         ("inductance", "L", "row 3: unknown key 'L'; did you mean 'inductance'"),
         ("inductance (µH)", "resistance", "row 3: two columns give resistance"),
+        ("007", "Süd", "row 6: Süd: duplicate name"),
+        ("Süd", "S\0d", "row 4: .*control character"),
         ("closed", "", "row 4: 'WAHR' has no header"),
     ],
 )

@@ -17,10 +17,14 @@ _DIGITS = {
     for mark, group in (".,", ",.")
 }
 _FLAGS = {
-    **dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "1,0"), "true"),
-    **dict.fromkeys(("false", "no", "n", "off", "falsch", "nein", "faux", "0,0"), "false"),
+    **dict.fromkeys(("true", "yes", "y", "on", "closed", "1,0"), "true"),
+    **dict.fromkeys(("false", "no", "n", "off", "open", "0,0"), "false"),
+    **dict.fromkeys(("wahr", "ja", "ein", "an", "vrai"), "true"),
+    **dict.fromkeys(("falsch", "nein", "aus", "faux"), "false"),
 }
-_BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]|[({<]([^(){}<>]*)[)}>]")
+#: What may follow a unit of power, as in kWel and kW_AC.
+_QUALIFIER = re.compile(r"(?<=W)_?(?:el|ac|dc|peak)$", re.IGNORECASE)
 _WORD = re.compile(r"(?:^|\s+in\s+|\s*[/,]\s*|[\s_.-]+)(?=([^\s_.,-]+))")
 _PURE = ("", "-", "1", "pu", "p.u.", "p.u")
 
@@ -109,7 +113,7 @@ def split_header(header: str, si: str | None = None) -> tuple[str, str]:
     """
     header = header.strip()[:300]
     for match in reversed(list(_BRACKETS.finditer(header))):
-        inside = (match[1] or match[2] or "").strip()
+        inside = _QUALIFIER.sub("", (match[1] or match[2] or "").strip())
         words = [
             word
             for word in (inside.replace(" ", ""), *re.split(r"[\s,;]+", inside))
@@ -128,9 +132,14 @@ def split_header(header: str, si: str | None = None) -> tuple[str, str]:
 
 
 def holds_units(row: Row) -> bool:
-    """Whether a row gives the units of the headers above it. The first may describe a date."""
+    """Whether a row gives the units of the headers above it. The first may describe a date.
+
+    Columns of other things, such as a price or a temperature, may have units that we do not know.
+    """
     cells = [cell.strip("[]()") for cell in row.cells[1:] if cell]
-    return bool(cells) and all(cell in ("-", "pu", "p.u.") or _unit_like(cell) for cell in cells)
+    known = [cell in ("-", "pu", "p.u.") or _unit_like(cell) for cell in cells]
+    unnamed = not row.cells[0] or row.cells[0] in "-" or row.cells[0][0] in "[("
+    return any(known) and (all(known) or (unnamed and not any(map(is_number, row.cells))))
 
 
 def with_units(sheet: Sheet, header: Row, units: Row | None) -> list[str]:

@@ -111,7 +111,7 @@ def sheet_entries(sheet: Sheet, model: type[Table]) -> list[Entry]:
 
 
 def _is_units(row: Row) -> bool:
-    return holds_units(Row(row.number, ["", *row.cells]))  # Here the first cell is no date.
+    return holds_units(Row(row.number, ["name", *row.cells]))  # Here the first cell is no date.
 
 
 def _check_unnamed(sheet: Sheet, header: Row, rows: list[Row]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from mosaik_passive_dc.model.timeline import with_series
 from mosaik_passive_dc.model.units import split_quantity, to_si, unit_factor, usual_unit
 
 _MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "#nv", "nan", "null", "none"}
+#: What may be a unit that is run together with a name, as in PVkW, or by chance, as in BHKW.
+_HIDDEN_UNIT = re.compile(r"(?i:k[wv])(?![a-z])|[Mm][WVAS](?![A-Za-z])|\bhp\b")
 
 
 class _Reading(NamedTuple):
@@ -180,11 +183,12 @@ def _rows_of_the_run(
             column.rows[empty[0]], f"{show(column.header)} has no value; fill it in{bridge}"
         )
     used = np.union1d(known[-1:], np.intersect1d(needed, filled))
-    _check_cover(reading, times, used, duration)
+    _check_cover(reading, times, used, filled[filled > used[-1]][:1], duration)
     return used
 
 
-def _check_cover(reading: _Reading, times: Floats, used: Ints, duration: float) -> None:
+def _check_cover(reading: _Reading, times: Floats, used: Ints, rest: Ints, duration: float) -> None:
+    """`rest` holds the first row with a value after the run, if there is one."""
     profile, sheet, stamps, clock, _ = reading
     steps = np.diff(times)
     usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0.0
@@ -209,18 +213,21 @@ def _check_cover(reading: _Reading, times: Floats, used: Ints, duration: float) 
                 f"ends at {stamp}, {_span(held[k])} before the run does; add rows, shorten the "
                 f"duration, or {hold}.{unit}",
             )
-        after = used[k + 1] if k + 1 < len(used) else None
+        after = next(iter([*used[k + 1 : k + 2], *rest]), None)
         gap = times[after] - times[used[k]] if after else held[k]
-        text = f"a gap of {_span(gap)} follows {stamp}, where rows are {_span(usual)} apart"
+        place = f"follows {stamp}"
         if after:
-            text = text.replace(
-                "follows", f"lies between {show(stamps.cells[after])} and, in row {row},"
-            )
+            place = f"lies between {stamp} in row {row} and {show(stamps.cells[after])}"
             row = stamps.rows[after]
-        text += f"; add the missing rows, or {hold}"
-        if clock.origin and clock.offsets is None and abs(gap - usual - 3600) < 1:
+        text = (
+            f"a gap of {_span(gap)} {place}, where rows are {_span(usual)} apart; add the missing "
+            f"rows, or {hold}"
+        )
+        # A skipped hour would shift all later rows, however few they are.
+        skipped = clock.origin and clock.offsets is None and abs(gap - usual - 3600) < 1
+        if skipped:
             text += '. If summer time begins here, set a time_zone such as "Europe/Berlin"'
-        if steady >= 0.75 or profile.max_gap:
+        if steady >= 0.75 or profile.max_gap or skipped:
             raise sheet.error(row, text)
         sheet.warn(row, text)
 
@@ -259,6 +266,13 @@ def _factor(reading: _Reading, unit: str) -> Decimal:
     """What turns the column's plain numbers into SI units."""
     profile, sheet, _, times, column = reading
     written = split_header(column.header, unit)[1] if profile.unit is None else profile.unit
+    if not written and profile.unit is None and profile.scale in (1, -1):
+        for hidden in _HIDDEN_UNIT.findall(column.header)[:1]:
+            sheet.warn(
+                None,
+                f"{show(column.header)} is read in {unit}; if its {hidden!r} is a unit, set that "
+                f'as the profile\'s unit, or else confirm with unit = "{unit}"',
+            )
     if written == "%" and profile.scale != 1:  # Of a rating, which the scale gives.
         return Decimal("0.01")
     try:
@@ -270,7 +284,11 @@ def _factor(reading: _Reading, unit: str) -> Decimal:
         reason = str(error).partition(";")[0]
     usual, steps = usual_unit(written), np.diff(times.seconds)
     remedy = f'set unit = "{unit}" or the one that is meant, with a scale if need be'
-    if usual and (usual.si, unit) == ("J", "W") and len(steps):
+    if written == "%":
+        reason, remedy = "needs a scale", f"set scale to what 100 % are in {unit}"
+    elif written.lower() == f"m{unit.lower()}":
+        reason, remedy = "may be mega or milli", f'set unit = "M{unit}" or "m{unit}"'
+    elif usual and (usual.si, unit) == ("J", "W") and len(steps):
         scale = profile.scale * float(usual.factor) / float(np.median(steps))
         reason = "is an energy"
         remedy = f'if it is that of each interval, set unit = "W" and scale = {scale:.10g}'

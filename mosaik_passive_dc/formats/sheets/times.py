@@ -28,6 +28,8 @@ CLOCK = re.compile(
 )
 _NUMERIC_DAY = re.compile(r"(?:[^\W\d]+[.,]* )?(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T _:]?([0-2]\d)(\d\d)(\d\d)?(Z)?)?")
+#: A time of day without a colon, after its date: "T13", "1 PM" or "13.15".
+_LOOSE_CLOCK = re.compile(r"(?<=\d\d[T ])(\d\d?)(?:\.(\d\d))?(?=Z?$| ?[AP]M$| Uhr$)", re.IGNORECASE)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?")
 #: Hours east of UTC. Abbreviations that two regions share, such as CST and IST, are left out.
 _ZONES = {
@@ -67,8 +69,8 @@ class _Months(parser.parserinfo):
 def read_times(sheet: Sheet, column: Column, profile: Profile, others: Iterable[str]) -> Times:
     """Read a time column, which must rise. `others` are cells that may show the decimal mark."""
     first = column.cells[0]
-    number = split_quantity(re.sub(r"(?<=\d)[.,'’ ](?=\d{3})", "", first).replace(",", "."))
-    if number and not _COMPACT.fullmatch(first):
+    number = split_quantity(re.sub(r"(?<=\d)[.,'’ ](?=\d{3}(?!\d))", "", first).replace(",", "."))
+    if number and not (_COMPACT.fullmatch(first) or _NUMERIC_DAY.fullmatch(first)):
         times = _numbers(sheet, column, profile, others)
     elif (clock := CLOCK.search(first)) and _elapsed_days(first[: clock.start()]) is not None:
         times = _times_of_day(sheet, column)
@@ -144,6 +146,8 @@ def _split(cell: str) -> tuple[str, float, str]:
         raise ValueError(cell)
     if compact := _COMPACT.fullmatch(cell):
         cell = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
+    elif ":" not in cell and _NUMERIC_DAY.match(cell):
+        cell = _LOOSE_CLOCK.sub(lambda match: f"{match[1]}:{match[2] or '00'}", cell)
     if not (clock := CLOCK.search(cell)):
         return cell, 0.0, ""
     # Of a span such as "00:00 - 00:15", the beginning counts.
