@@ -40,7 +40,7 @@ def profile_text(days: int) -> str:
         for sample in range(SAMPLES_A_DAY):
             hour = sample / 4
             sun = max(0.0, math.cos(math.pi * min(1, abs(hour - 12.5) / daylight)))
-            powers = [(10 + 3 * summer) * sun * (1 - clouds * dice.random())]
+            powers = [(5.5 + 1.5 * summer) * sun * (1 - clouds * dice.random())]
             for morning, evening in ((6.5, 18.5), (7.5, 19.5), (8.5, 20.0)):
                 busy = 0.8 * math.exp(-((hour - morning) ** 2))
                 busy += 1.6 * math.exp(-(((hour - evening) / 2) ** 2))
