@@ -20,8 +20,8 @@ def statement(
     text = _by_theorem(optimal, near_equilibria) if certified else _otherwise(stability, windows)
     if windows and windows["collapses"]:
         text = (
-            "A LOAD COLLAPSES: at an equilibrium it cannot be supplied, and acts as a resistor; see "
-            f"the warnings. With that, the grid is {text}"
+            "A LOAD COLLAPSES: at an equilibrium it cannot be supplied, and acts as a resistor; "
+            f"see the warnings. With that, the grid is {text}"
         )
     if secondary and stability not in ("unknown", "unstable"):
         text += " This is about fixed setpoints: it does not cover secondary control."
@@ -53,7 +53,7 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
             "STABLE near its equilibria, plug and play: the windows of all DGUs, loads and lines "
             f"overlap{_overlap(windows)}, so small disturbances die out. That holds for any "
             "topology of these elements that has a high-voltage operating point, at which each "
-            "load's P/V² stays within its window and no DGU meets a further limit. Large "
+            "load's P/V² stays within its window and no DGU enters or leaves a limit. Large "
             "disturbances are not certified, as the paper's theorem does not apply."
         )
     remedy = ""

@@ -43,7 +43,9 @@ def damped_design(
         limits = [f"sample_rate = {with_unit(sample_rate, 'Hz')}"] if sample_rate else []
         limits += [f"decay_rate = {decay_rate:g}"] if decay_rate else []
         best = float(search.damping(search.best(search.damping))[0])
-        reach = f"up to {rounded(0.995 * best, up=False, digits=2):g}" if best > 0 else "no damping"
+        reach = "no stable design, so sample faster"
+        if best > 0:
+            reach = f"up to {rounded(0.995 * best, up=False, digits=2):g}"
         raise DesignError(
             f"damping = {damping:g} is out of reach; with {' and '.join(limits) or 'any gains'} "
             f"this filter allows {reach}."
@@ -68,7 +70,9 @@ class _Search:
         charging = (buck.r + buck.z + family.resistance) * buck.c
         slowest = min(1 / buck.time_unit, 1 / charging, sample_rate or math.inf)
         highest = 100 * max(1 / buck.time_unit, buck.z / buck.l, family.least_gain)
-        self._box = np.log([[1.0, 1e-3 * slowest], [most, highest]])
+        # Where the cost has no bound, it may rise as well.
+        least = 1.0 if family.bounded or family.decay_rate else 1e-3
+        self._box = np.log([[least, 1e-3 * slowest], [most, highest]])
 
     def design(self, point: Floats) -> Design:
         scale, gain = self._decode(point)

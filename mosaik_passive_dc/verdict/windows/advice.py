@@ -73,9 +73,14 @@ def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
     none, continuous = f"{name}: no window at any capacitance", replace(source, delay=0.0)
     if grows(continuous.poles).any():
         return f"{none}, as it is unstable by itself", f"give {name} gains that make it stable"
+    if source.C @ (source.B - source.Bu * source.feed) <= 0:
+        return (
+            f"{none}, as its voltage does not fall at once when it gives more current",
+            f"give {name} a lower voltage_bandwidth, or a capacitor at its terminals",
+        )
     if (ideal := port_of(continuous)) is None:
         return (
-            f"{none}, as it is not stable at a fixed voltage, or has no capacitor at its terminals",
+            f"{none}, as it is not stable at a fixed voltage",
             f"give {name} more droop (virtual_resistance), or less integral gain",
         )
     loop = SampledLoop(source.A, source.Bu[:, None], source.C[None, :])
@@ -83,7 +88,8 @@ def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
     rate = max(least, DELAY_IN_PERIODS / source.delay)
     # With barely enough, the window would need a huge capacitor.
     tau = np.array([2 * ((ideal.margin.window or [0.0])[0] or 0.0)])
-    wanted = ideal.margin.at(tau)[0] - 0.1 / (source.C @ source.B)
+    best = ideal.margin.at(tau)[0]
+    wanted = best - abs(best) - 1 / abs(source.C @ source.B)
     for _ in range(20):
         rate = rounded(1.2 * rate, up=True, digits=2)
         port = port_of(replace(source, delay=DELAY_IN_PERIODS / rate))
