@@ -215,6 +215,5 @@ def test_a_users_source_has_the_window_of_the_dgu_that_it_copies():
     own, copied = verdict(tables), run(tables, sources={"dgu1": Copy()}).summary
     assert copied["stability"] == own["stability"] == "window"
     assert copied["windows"]["overlap"] == pytest.approx(own["windows"]["overlap"], rel=1e-3)
-    assert copied["dgus"]["dgu1"]["window"] == pytest.approx(
-        own["dgus"]["dgu1"]["window"], rel=1e-3
-    )
+    least, greatest = copied["dgus"]["dgu1"]["window"]
+    assert least == pytest.approx(own["dgus"]["dgu1"]["window"][0], rel=1e-3) and greatest is None
