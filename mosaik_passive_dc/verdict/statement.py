@@ -58,8 +58,7 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
         )
     remedy = ""
     if windows and windows["advice"]:
-        first = "" if windows["add_capacitance"] else "first "
-        remedy = f" For the windows to cover it, {first}{listed(windows['advice'], 4)}."
+        remedy = f" For the windows to cover it, {_steps(windows)}."
     if stability == "modes":
         return (
             "STABLE near its equilibria, in the topologies of this scenario only: their modes "
@@ -68,6 +67,14 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
     if stability == "unstable":
         return f"UNSTABLE, and NOT CERTIFIED: a mode grows at an equilibrium.{remedy}"
     return f"NOT CERTIFIED, and its stability is unknown; see the warnings.{remedy}"
+
+
+def _steps(windows: WindowReport) -> str:
+    farads = windows["add_capacitance"]
+    if len(farads) > 4:
+        most = with_unit(max(farads.values()), "F")
+        return f"add up to {most} at each of {len(farads)} buses, as the advice lists"
+    return "first " * (not farads) + listed(windows["advice"], 4)
 
 
 def _overlap(windows: WindowReport | None) -> str:

@@ -62,6 +62,26 @@ def test_a_proof_for_lighter_loads_is_not_reused_for_heavier_ones():
         assert not report or bool(report["advice"]) == (level == "modes")
 
 
+def test_a_long_study_reuses_its_proof_by_bands_only_where_that_holds(monkeypatch):
+    calls, original = [], modes.Pencil.fastest_growth
+
+    def counted(*arguments, **options):
+        calls.append(None)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(modes.Pencil, "fastest_growth", counted)
+    judged, network = Stability(), circuit([{**SERVERS, "capacitance": 2e-5}])
+
+    def level(power, volts):
+        at = network.after([Change("power", 0, power)]), np.full(2, volts)
+        return judged.assess(*at, ["dgu"], [PAPER], passive=False).level
+
+    assert {level(200 + 20 * np.sin(k), 43.0) for k in range(300)} == {"modes"}
+    assert len(calls) < 30
+    # The cable rings with the load once P/V² exceeds R C / L = 0.48 S.
+    assert level(800, 40.0) == "unstable"
+
+
 def test_what_is_not_plugged_in_counts_for_other_topologies():
     spare = line("spare", "a", "b", 0.01, 1e-3, closed=False)
     found, report = judge(circuit(lines=[CABLE, spare]), feeding(HIGH))

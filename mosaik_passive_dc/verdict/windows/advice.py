@@ -63,8 +63,10 @@ def advise(
     steps = [f"add {with_unit(value, 'F')} at {bus}" for bus, value in farads.items()]
     if len(steps) > _MOST_TEXTS:
         rest = list(farads.values())[_MOST_TEXTS - 1 :]
-        steps[_MOST_TEXTS - 1 :] = [f"add {with_unit(rest[0], 'F')} at {len(rest)} more buses"]
-        steps[-1] = steps[-1].replace("add", "add up to", rest[0] != rest[-1])
+        amount = "up to " * (rest[0] != rest[-1]) + with_unit(rest[0], "F")
+        steps[_MOST_TEXTS - 1 :] = [
+            f"add {amount} at each of {len(rest)} more buses (add_capacitance, in the JSON)"
+        ]
     return Advice(_clashes(labels, least, greatest), steps, farads)
 
 
