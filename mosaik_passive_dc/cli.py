@@ -89,7 +89,8 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         required=True,
         metavar="PATTERN.KEY=V1,V2",
-        help="such as 'dgu*.control_cost=1.55,0.5'; repeat it to run all combinations",
+        help="such as 'dgu*.control_cost=1.55,0.5'; repeat it to run all combinations. "
+        "The value 'default' removes the key",
     )
     sub.add_argument("--out", type=Path, default="sweep", metavar="DIR", help="default: sweep")
     add_figures(sub)

@@ -163,10 +163,8 @@ def sweep(arguments: argparse.Namespace) -> int:
         cases = swept.cases
         with _writing(arguments.out):
             comparison.write_sweep(folder, cases, cautions + swept.warnings, arguments.figures)
-    say("warning", "\n".join(swept.warnings))
+    say("warning", "\n".join(swept.warnings + comparison.case_warnings(cases)))
     for case in cases:
-        for text in case.summary.get("warnings", ()):
-            say("warning", f"{comparison.case_label(case)}: {text}")
         if case.error:
             say("error", f"{comparison.case_label(case)}: {case.error}")
     print(f"{comparison.sweep_text(cases)}\nResults are in {arguments.out}")

@@ -151,5 +151,10 @@ def loop_facts(secondary: Plain | None) -> list[tuple[str, str]]:
     if secondary is None:
         return []
     slowest = secondary["time_constant"]
-    text = "does not settle" if slowest is None else f"slowest time constant {duration(slowest)}"
-    return [("secondary loop", text)]
+    lacking = "does not act" if secondary["stable"] else "unstable"
+    text = lacking if slowest is None else f"slowest time constant {duration(slowest)}"
+    gains = ", ".join(
+        f"{key} {' to '.join(dict.fromkeys(figure(end, 3) for end in ends))}"
+        for key, ends in secondary["gains"].items()
+    )
+    return [("secondary loop", text), ("its gains", gains or "none")]

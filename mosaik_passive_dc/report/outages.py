@@ -9,7 +9,15 @@ from collections.abc import Sequence
 from mosaik_passive_dc.report.designs import Plain
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.terminal import blocks
-from mosaik_passive_dc.report.words import count, duration, figure, listed, quantity
+from mosaik_passive_dc.report.words import (
+    count,
+    denoised,
+    duration,
+    figure,
+    listed,
+    measured,
+    quantity,
+)
 from mosaik_passive_dc.results.cases import SEVERITIES, Outage
 from mosaik_passive_dc.results.folder import Folder
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
@@ -30,15 +38,15 @@ def outage_table(cases: Sequence[Outage], most: int) -> Listing:
         return duration(event["settling_time"] if event else None)
 
     def cells(case: Outage) -> list[str]:
-        row = case.row()
+        row, tolerance = case.row(), case.summary.get("tolerance", 1.0)
         lost = listed(case.cut_off, 2) if case.cut_off else listed(case.limits, 2)
         told = f": {lost}" if case.severity in ("cuts off loads", "reaches limits") else ""
         return [
             row["element"],
             "FAILED" if case.severity == "failed" else case.severity + told,
             row["stability"] or "-",
-            f"{figure(row['dip[V]'], 3)} {row['dip_at'] if row['dip[V]'] else ''}",
-            f"{figure(row['inrush[A]'])} {row['inrush_at'] or ''}",
+            measured(row["dip[V]"], row["dip_at"], tolerance),
+            figure(case.inrush and denoised(case.inrush, tolerance)),
             settling(case.out),
             settling(case.back),
         ]
@@ -46,10 +54,12 @@ def outage_table(cases: Sequence[Outage], most: int) -> Listing:
     header = ("element", "outcome", "stability", "dip [V]", "inrush [A]")
     band = next((case.deepest["settling_band"] for case in cases if case.deepest), None)
     note = (
-        "Inrush: the line current that plugging in moves most, at its furthest. Settling: until "
-        f"every bus stays within {quantity(band, 'V')} of its new value."
+        "Inrush: the element's own largest current after it is plugged in. Settling: until every "
+        f"bus stays within {quantity(band, 'V')} of its new value."
     )
-    return listing("Outages", (*header, "settles out", "settles in"), cases, cells, most, note)
+    return listing(
+        "Outages", (*header, "settles out", "settles in"), cases, cells, most, note if band else ""
+    )
 
 
 def tally(cases: Sequence[Outage]) -> str:
@@ -62,7 +72,7 @@ def tally(cases: Sequence[Outage]) -> str:
 def screen_text(cases: Sequence[Outage], notes: Sequence[str]) -> str:
     """The table for the terminal."""
     table = outage_table(cases, 50)
-    return blocks([table, "\n".join([table.note, *notes, tally(cases)])])
+    return blocks([table, "\n".join(filter(None, [table.note, *notes, tally(cases)]))])
 
 
 def screen_folder(path: str | os.PathLike[str]) -> Folder:

@@ -24,6 +24,8 @@ _LATER_COLUMNS = {
     "moved_current[A]": "moved_current",
     "moved_current_at": "moved_current_at",
 }
+#: The word for a swept key that is left out.
+DEFAULT = "default"
 #: What an outage can lead to, worst first.
 SEVERITIES = ("cuts off loads", "unstable", "failed", "reaches limits", "rides through")
 
@@ -40,12 +42,16 @@ class Case:
     summary: dict[str, Any] = field(default_factory=dict)
     _voltages: Curves | None = field(default=None, repr=False)
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {key: DEFAULT if value is None else value for key, value in self.values.items()}
+
 
 def metric_rows(cases: Sequence[Case]) -> list[dict[str, Any]]:
     """A row for each case and event. A case without events still gets one."""
     return [
         {
-            **case.values,
+            **case._settings,
             **{column: event.get(key) for column, key in _EVENT_COLUMNS.items()},
             "certified": case.summary.get("certified", False),
             "error": case.error,
@@ -66,6 +72,8 @@ class Outage(Case):
     #: The loads that lose their supply, and the limits that are reached, because of it.
     cut_off: list[str] = field(default_factory=list)
     limits: list[str] = field(default_factory=list)
+    #: A: the largest size of its own current after it is plugged in.
+    inrush: float | None = None
     #: The transients of taking it out and of plugging it in, as far as the run got.
     out: EventMetrics | None = field(default=None, repr=False)
     back: EventMetrics | None = field(default=None, repr=False)
@@ -101,8 +109,7 @@ class Outage(Case):
             "dip_at": deepest.get("dip_at"),
             "lowest_voltage[V]": extremes.get("lowest", {}).get("voltage"),
             "highest_voltage[V]": extremes.get("highest", {}).get("voltage"),
-            "inrush[A]": back.get("moved_current"),
-            "inrush_at": back.get("moved_current_at"),
+            "inrush[A]": self.inrush,
             "settling_out[s]": self.out and self.out["settling_time"],
             "settling_in[s]": back.get("settling_time"),
             "settling_band[V]": deepest.get("settling_band"),

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from typing import Any, TypeVar
 
 from mosaik_passive_dc.errors import InputError
@@ -17,6 +17,7 @@ from mosaik_passive_dc.results.cases import Case
 MAX_CASES = 10_000
 #: A process pool on Windows refuses more.
 _MAX_WINDOWS_WORKERS = 61
+_LOST = ' It may have run out of memory, or the script lacks `if __name__ == "__main__":`.'
 C = TypeVar("C", bound=Case)
 
 
@@ -43,15 +44,16 @@ def run_cases(
     with contextlib.ExitStack() as stack:
         if executor is None:
             context = multiprocessing.get_context("spawn")
-            executor = ProcessPoolExecutor(workers(len(values)), context)
-            stack.callback(executor.shutdown, cancel_futures=True)
+            executor = stack.enter_context(ProcessPoolExecutor(workers(len(values)), context))
         futures = [executor.submit(work, each) for each in values]
+        stack.callback(lambda: [future.cancel() for future in futures])  # After an interrupt.
         cases = []
         for each, future in zip(values, futures, strict=True):
             try:
                 cases.append(future.result())
             except (Exception, CancelledError) as error:
-                cases.append(kind(each, f"Its worker failed: {error!r}."))
+                hint = _LOST if isinstance(error, BrokenExecutor) else ""
+                cases.append(kind(each, f"Its worker failed: {error!r}.{hint}"))
             if progress:
                 progress(cases[-1])
     return cases

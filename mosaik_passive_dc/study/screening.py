@@ -10,11 +10,14 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
 from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
 from mosaik_passive_dc.report.words import count, duration, listed
 from mosaik_passive_dc.results.cases import Outage
+from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.results.summary import Summary
 from mosaik_passive_dc.study.parallel import MAX_CASES, check_scenario, run_cases
@@ -22,6 +25,10 @@ from mosaik_passive_dc.study.running import execute
 
 #: The key that plugs each kind of element in.
 _SWITCH = {"line": "closed", "dgu": "enabled"}
+#: The attribute that is its own current.
+_CURRENT = {"line": "I[A]", "dgu": "I_filter[A]"}
+#: A battery gets this many times its capacity, so that no outcome depends on the pause's length.
+_AMPLE = 1e6
 #: A grid first gets this many of its slowest time constants to settle.
 _TIME_CONSTANTS = 15
 #: One that has not settled by then gets these multiples of that time.
@@ -83,7 +90,7 @@ def screen(
             f"The grid has {size:,} lines and DGUs; screen a part, as the limit is {MAX_CASES:,}."
         )
     tables, notes = _at_rest(scenario)
-    summary = _run(tables, {"duration": 1e-3, "step": 1e-3}, [])
+    summary = cast("Summary", _run(tables, {"duration": 1e-3, "step": 1e-3}, []).summary)
     if not summary["complete"]:
         raise RunError(f"The grid fails before anything is taken out. {summary['error']}")
     unsupplied = {load["load"] for load in summary["unsupplied"]}
@@ -121,6 +128,9 @@ def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
     for table in named.values():
         for key in ("initial_current", "initial_voltage", "initial_integrator"):
             table.pop(key, None)
+    charged = [d for d in scenario.dgus if d.energy_capacity and 0 < d.initial_soc < 1]
+    for dgu in charged:
+        named[dgu.name]["energy_capacity"] *= _AMPLE
     simulation = tables["simulation"]
     simulation.update(
         record=[f"{scenario.buses[0]}.V[V]"],  # The metrics do not depend on what is recorded.
@@ -136,6 +146,8 @@ def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
         notes.append(f"The grid is taken as at time 0, without its {count(later, 'later event')}.")
     if scenario.profiles:
         notes.append("Each profile stays at its value of time 0.")
+    if charged:
+        notes.append("Each battery keeps its state of charge, so none runs empty or full.")
     if scenario.simulation.start == "zero":
         notes.append("Each case starts at the operating point, not from zero.")
     if ramped:
@@ -146,16 +158,17 @@ def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
 
 
 def _run(
-    tables: Mapping[str, Any], timing: Mapping[str, float], events: list[dict[str, Any]]
-) -> Summary:
-    changed = {**tables, "simulation": {**tables["simulation"], **timing}, "event": events}
-    return cast("Summary", execute(scenario_from_dict(changed), Listeners()).summary)
+    tables: Mapping[str, Any], settings: Mapping[str, object], events: list[dict[str, Any]]
+) -> Outcome:
+    changed = {**tables, "simulation": {**tables["simulation"], **settings}, "event": events}
+    return execute(scenario_from_dict(changed), Listeners())
 
 
 def _pause(summary: Summary) -> float:
     """s: a power of ten, from the poles of the DGUs and the modes of the grid."""
     poles = [pole for design in summary["dgus"].values() for pole in design.get("poles") or ()]
-    poles += (summary["windows"] or {}).get("modes") or ()
+    if windows := summary["windows"]:
+        poles += windows["modes"] or ()
     slowest = min((-real for real, _ in poles if real < -1e-3), default=10.0)
     return float(10.0 ** math.ceil(math.log10(_TIME_CONSTANTS / slowest)))
 
@@ -174,17 +187,19 @@ def _limits(summary: Summary) -> list[str]:
 def _outage(start: _Start, values: dict[str, Any]) -> Outage:
     name, key = values["element"], _SWITCH[values["kind"]]
     (table,) = (each for each in start.tables[values["kind"]] if each["name"] == name)
-    starts_in = table.get(key, True)
+    starts_in, current = table.get(key, True), f"{name}.{_CURRENT[values['kind']]}"
     for multiple in _PATIENCE:
         pause = multiple * start.pause
         events = [
             {"time": pause / 10, "target": name, key: not starts_in},
             {"time": 11 * pause / 10, "target": name, key: starts_in},
         ]
+        settings = {"duration": 21 * pause / 10, "step": pause / 10, "record": [current]}
         try:
-            summary = _run(start.tables, {"duration": 21 * pause / 10, "step": pause / 10}, events)
+            results = _run(start.tables, settings, events)
         except (InputError, RunError) as error:
             return Outage(values, str(error))
+        summary = cast("Summary", results.summary)
         hopeless = not summary["complete"] or summary["stability"] == "unstable"
         if hopeless or all(event["settling_time"] is not None for event in summary["events"]):
             break
@@ -193,6 +208,11 @@ def _outage(start: _Start, values: dict[str, Any]) -> Outage:
     switchings = [event for event in summary["events"] if event["time"] > 0]
     first, second = (*switchings, None, None)[:2]
     out, back = (first, second) if starts_in else (second, first)
+    inrush = None
+    if back:
+        until = out["time"] if out and not starts_in else math.inf
+        carried = results[current][(results.time >= back["time"]) & (results.time <= until)]
+        inrush = float(np.abs(carried).max())
     # A load counts if either switching takes its supply, also one that only plugging in gave it.
     lacking, cut_off = start.unsupplied, []
     for event in switchings:
@@ -208,4 +228,5 @@ def _outage(start: _Start, values: dict[str, Any]) -> Outage:
         limits=[limit for limit in _limits(summary) if limit not in start.limits],
         out=out,
         back=back,
+        inrush=inrush,
     )

@@ -8,6 +8,7 @@ import itertools
 import json
 import math
 import os
+import re
 import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -30,7 +31,7 @@ from mosaik_passive_dc.model.scenario import (
     Simulation,
 )
 from mosaik_passive_dc.model.units import split_quantity
-from mosaik_passive_dc.results.cases import Case, metric_rows
+from mosaik_passive_dc.results.cases import DEFAULT, Case, metric_rows
 from mosaik_passive_dc.results.curves import curves
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.results.traces import Traces
@@ -80,8 +81,9 @@ def sweep(
     """Run every combination of the values, such as `{"dgu*.control_cost": [1.55, 0.5]}`.
 
     A setting is `pattern.key`, where the pattern matches element names, `simulation`,
-    `secondary`, or `event1`, `profile1` and so on. A case that fails has an `error`; the others
-    still run. The default executor is a process pool, so a script needs a `__main__` guard.
+    `secondary`, or `event1`, `profile1` and so on. None stands for a key's default. A case that
+    fails has an `error`; the others still run. The default executor is a process pool, so a script
+    needs a `__main__` guard.
     """
     check_scenario(scenario)
     lists = {setting: _listed(setting, given) for setting, given in values.items()}
@@ -106,7 +108,7 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
     cautions = []
     for option in options:
         setting, _, listed = map(str.strip, option.rpartition("="))
-        words = [word.strip() for word in listed.split(",")]
+        words = [word.strip() for word in re.split(r",(?![^\[]*\])", listed)]
         if "." not in setting or not all(words):
             raise InputError(f"--set {show(option)} is not valid; write PATTERN.KEY=VALUE,VALUE.")
         if setting in values:
@@ -126,7 +128,7 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
                 f"{setting}: {words[bare[0]]} has no unit and is read in SI units, not in "
                 f"{units[0]}; if that is not meant, give each value its unit."
             )
-        values[setting] = [_toml_value(word) for word in words]
+        values[setting] = [None if word == DEFAULT else _toml_value(word) for word in words]
     return values, cautions
 
 
@@ -196,7 +198,10 @@ def _run_case(
     tables = copy.deepcopy(tables)
     for setting, value in values.items():
         for section, k, key in places[setting]:
-            (tables[section] if k is None else tables[section][k])[key] = value
+            table = tables[section] if k is None else tables[section][k]
+            table[key] = value
+            if value is None:
+                del table[key]
     try:
         results = execute(scenario_from_dict(tables), Listeners())
     except (InputError, RunError) as error:

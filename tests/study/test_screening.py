@@ -95,8 +95,34 @@ def test_the_command_writes_what_a_run_by_hand_gives(tmp_path, capsys):
     results = run(by_hand)
     voltages = np.column_stack([results[f"{bus}.V[V]"] for bus in "abcd"])
     assert float(row["dip[V]"]) == pytest.approx((voltages[0] - voltages).max(), abs=0.02)
+    surge = np.abs(results["weak.I_filter[A]"][results.time >= 4]).max()
+    assert float(row["inrush[A]"]) == pytest.approx(surge, abs=0.02)
+    settling = [float(row[f"settling_{way}[s]"]) for way in ("out", "in")]
+    expected = [each["settling_time"] for each in results.summary["events"]]
+    assert settling == pytest.approx(expected, rel=0.05)
     assert len(json.loads((tmp_path / "out" / "screen.json").read_text())["cases"]) == 5
     assert "stroke: #b3261e" in (tmp_path / "out" / "screen.html").read_text(encoding="utf-8")
+
+
+def test_a_small_battery_does_not_run_empty_in_the_pause():
+    tables = feeder(source={"energy_capacity": 50.0})  # It would last for an eighth of a second.
+    tables["simulation"]["tolerance"], tables["line"][0]["inductance"] = 0.005, 0.0
+    found, rows = screen(tables)
+    assert [row["limits"] for row in rows.values()] == [None, None]
+    assert "keeps its state of charge" in found.notes[0]
+
+
+@pytest.mark.slow
+def test_an_outage_that_leaves_a_growing_mode_is_unstable():
+    tables = grid(
+        [dgu("source", "a")],
+        [load("drive", "b", capacitance=2e-4, power=200.0)],
+        [line("short", "a", "b", 0.1, 1e-6), line("long", "a", "b", 0.01, 1e-3)],
+        tolerance=0.02,
+    )
+    found, rows = screen(tables)
+    assert [row["element"] for row in found.table()] == ["source", "short", "long"]
+    assert (rows["short"]["severity"], rows["long"]["severity"]) == ("unstable", "rides through")
 
 
 def test_a_grid_without_an_operating_point_is_refused_once(tmp_path, capsys):

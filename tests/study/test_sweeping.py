@@ -11,6 +11,7 @@ from commands import call, write
 from grids import PAPER_GAINS, event, feeder
 
 import mosaik_passive_dc as mpdc
+from mosaik_passive_dc.report.comparison import overlay
 from mosaik_passive_dc.study import parallel
 from mosaik_passive_dc.study.sweeping import parse_settings
 
@@ -86,12 +87,37 @@ def test_sweeps_run_on_threads_and_on_a_dask_cluster():
         ("1e-3,2", [1e-3, 2], None),
         ("passive,pi", ["passive", "pi"], None),
         ("[1,2,3],[4,5,6]", [[1, 2, 3], [4, 5, 6]], None),
+        ("default,[40,50]", [None, [40, 50]], None),
+        ("default,10,20 kHz", [None, "10 kHz", "20 kHz"], "the last unit counts for all"),
     ],
 )
 def test_no_value_of_a_list_takes_another_unit_in_silence(text, values, said):
     parsed, cautions = parse_settings([f"a.key={text}"])
     assert parsed == {"a.key": values}
     assert [said in each for each in cautions] == [True] * bool(said)
+
+
+def test_none_removes_a_key():
+    swept = sweep(feeder(source={"max_current": 2.0}), {"dgu1.max_current": [None, 3.0]})
+    assert [row["dgu1.max_current"] for row in swept.table()] == ["default", 3.0]
+    lowest = [case.summary["voltage_range"]["lowest"]["voltage"] for case in swept.cases]
+    # Droop of 1 Ω and a line of 50 mΩ feed 10 Ω. At the limit, the filter's 10 mS take their part.
+    assert lowest == pytest.approx([48 * 10 / 11.05, 3 / (0.1 + 0.01 * 1.005)], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_two_controllers_are_compared_on_the_papers_grid(tmp_path, capsys):
+    options = ["--set", "dgu*.controller=passive,pi", "--figures", "svg", "--out", tmp_path]
+    status, out, err = call(capsys, "sweep", "--example", "paper", *options)
+    assert status == 0 and "line53" in out and "%|" not in err
+    drawn = (tmp_path / "sweep.svg").read_text(encoding="utf-8")
+    assert ">passive<" in drawn and ">pi (not certified)<" in drawn
+
+
+@pytest.mark.slow
+def test_a_sweep_of_the_day_is_drawn_by_the_clock():
+    swept = sweep(mpdc.load_example("day").to_dict(), {"profile1.scale": [-0.5]})
+    assert overlay(swept.cases).axes[-1].get_xlabel() == "time, from 2026-06-21"
 
 
 def test_a_huge_range_is_refused_before_it_is_expanded():

@@ -1,0 +1,79 @@
+"""What the terminal and the page say of real runs."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from commands import call
+from grids import dgu, event, feeder, grid, line, load, run
+
+from mosaik_passive_dc.report.designs import alike
+from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.report.terminal import run_text
+
+
+def test_a_fault_is_told_by_its_short_and_without_rounding_noise():
+    tables = grid(
+        [dgu("source", "a", max_current=10.0, energy_capacity=1000.0)],
+        [load("hall", "a", conductance=0.1), load("shed", "b", capacitance=1e-4, conductance=0.01)],
+        [line("spur", "a", "b", inductance=0.0)],
+        [event(0.02, "shed", conductance=10.0), event(0.05, "spur", closed=False)],
+        duration=0.4,
+        tolerance=0.005,
+    )
+    results = run(tables)
+    text = run_text(results)
+    assert not re.search(r"\de-\d|[pn]V", text)
+    assert re.search(r"lowest voltage +0 V at b, t = 0\.05", text)
+    assert re.search(r"worst event +E1 at 0.02 s, shed: conductance = 10; b dips by 4", text)
+    assert re.search(r"E2 .* to 0 spur .* shed\n", text) and "settling to 10 mV" in text
+    assert re.search(r"source +max_current +\d+\.?\d* ms", text)
+    end = float(re.search(r"state of charge +source: from 50 % to (\S+) %", text)[1])
+    assert end == pytest.approx(100 * results["source.SOC"][-1], abs=0.01)
+    assert text.endswith("1 load without supply at the end.")
+
+
+def test_a_table_explains_only_the_columns_that_it_has():
+    tables = grid([dgu("source", "a")], [load("hall", "a", capacitance=10.0)], duration=0.1)
+    tables["event"] = [event(0.01, "source", setpoint=49.0), event(0.02, "source", setpoint=50.0)]
+    findings = Findings(run(tables), most=5)
+    table = findings.event_table()
+    assert "Dip" in table.note and "moved" not in (table.note + "".join(table.header)).lower()
+    assert "not before E2" in table.rows[0] and "not settled" in table.rows[1]
+    assert "the run ended before E2 had settled" in dict(findings.headlines())["not settled"]
+
+
+def test_constant_power_under_the_windows_is_good_news():
+    results = run(feeder(capacitance=2e-3, conductance=0.0, power=100.0))
+    assert not results.certified
+    assert Findings(results, most=5).standing == ("Stable: the windows overlap", "good")
+
+
+def test_designs_are_grouped_only_if_they_are_equal_in_all():
+    one, other = ({"gains": [1, 2, 3], "certified": so} for so in (True, False))
+    assert [group.names for group in alike({"a": one, "b": other, "c": dict(one)})] == [
+        *(["b"], ["a", "c"])
+    ]
+
+
+@pytest.mark.slow
+def test_a_released_folder_is_drawn_again_and_keeps_its_numbers(tmp_path, capsys):
+    stored = Path(__file__).parents[1] / "formats" / "1" / "results"
+    shutil.copytree(stored, folder := tmp_path / "old")
+    assert call(capsys, "report", folder, "--figures", "svg", "--figures", "pdf")[0] == 0
+    assert (folder / "results.csv").read_bytes() == (stored / "results.csv").read_bytes()
+    assert "42.573 V at Nord" in (folder / "report.html").read_text(encoding="utf-8")
+    assert ">Süd<" in (folder / "voltages.svg").read_text(encoding="utf-8")
+    assert (folder / "event.pdf").read_bytes().startswith(b"%PDF")
+    assert call(capsys, "report", tmp_path)[0] == 2
+
+
+@pytest.mark.slow
+def test_design_prints_and_draws_its_evidence(tmp_path, capsys):
+    status, out, _ = call(capsys, "design", "--example", "sharing", "--out", tmp_path)
+    assert status == 0
+    for label in ("least sample rate", "damping", "window", "errors in", "time constant"):
+        assert re.search(rf"{label} +\S.*\d|{label} +\d", out)
+    for name in ("impedance", "windows", "modes"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
