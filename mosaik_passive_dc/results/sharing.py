@@ -55,19 +55,18 @@ class SharingFindings(NamedTuple):
 
 
 class _Spells:
-    """Each signal's last value, range and path length, in spells that double as time goes on."""
+    """Each signal's last value and range, in spells that double as time goes on."""
 
     def __init__(self, capacity: int, start: float, length: float, signals: int) -> None:
         self._capacity, self._start, self._length = capacity, start, length
         self.time: Floats = np.zeros(0)
         self.last: Floats = np.zeros((0, signals))
-        self.low = self.high = self.path = self.last
+        self.low = self.high = self.last
 
     def add(self, times: Floats, rows: Floats) -> None:
         """Take rows that come after all earlier ones."""
         if not len(times):
             return
-        path = np.abs(np.diff(rows, axis=0, prepend=self.last[-1:] if len(self.last) else rows[:1]))
         while times[-1] - self._start > self._capacity * self._length:
             self._length *= 2
         time = np.append(self.time, times)
@@ -77,7 +76,6 @@ class _Spells:
         self.time, self.last = time[lasts], np.vstack([self.last, rows])[lasts]
         self.low = np.minimum.reduceat(np.vstack([self.low, rows]), firsts)
         self.high = np.maximum.reduceat(np.vstack([self.high, rows]), firsts)
-        self.path = np.add.reduceat(np.vstack([self.path, path]), firsts)
 
     def swing(self, spells: slice) -> Floats:
         """Each signal's range over some spells."""
@@ -206,7 +204,9 @@ class SharingMeter:
             np.maximum(_SHARE_SWING * sizes[:, :count].max(), _IDLE / self._ratings),
             np.full(count, _VOLTAGE_SWING * max(sizes[:, count:].max(), 1.0)),
         )
-        cycling = (ending.path[last].sum(axis=0) > 3 * swing) & (swing > 0.8 * ending.swing(before))
+        # A drift crosses its range once, whatever ripple or noise rides on it.
+        travelled = (ending.high[last] - ending.low[last]).sum(axis=0)
+        cycling = (travelled > 2.5 * swing) & (swing > 0.8 * ending.swing(before))
         k = int((cycling * swing / least).argmax())
         if not cycling[k] or swing[k] <= least[k]:
             return []

@@ -21,9 +21,10 @@ from mosaik_passive_dc.simulators.secondary import (
 class CentralSimulator(SecondarySimulator[Share]):
     """Broadcasts setpoints to all of its `Member` entities, one for each DGU.
 
-    Settings for `world.start`: `step_size` (ticks, the period), and two in periods. `latency` is
+    Settings for `world.start`: `step_size` (ticks, the period), and three in periods. `latency` is
     how long a setpoint takes to arrive, which lowers the default gains. An island waits while the
-    setpoint at one of its DGUs is older than `timeout`.
+    setpoint at one of its DGUs is older than `timeout`. `gap` is the number of setpoints in a row
+    that a DGU may miss; the voltage is restored slowly enough for that not to upset the sharing.
     """
 
     EXTRA = "age"
@@ -40,10 +41,11 @@ class CentralSimulator(SecondarySimulator[Share]):
     def _configure(self, settings: dict[str, Any]) -> None:
         self._latency = self._number("latency", settings.pop("latency", 0.0))
         self._timeout = self._number("timeout", settings.pop("timeout", 2 * self._latency + 1))
+        self._gap = self._number("gap", settings.pop("gap", 0.0))
         super()._configure(settings)
 
     def _start(self, period: float) -> Members:
-        self._law = Central(self._given, period, self._latency, self._timeout)
+        self._law = Central(self._given, period, self._latency, self._timeout, self._gap)
         return self._law.members
 
     def _control(self, time: int, inputs: Inputs, readings: Readings) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,8 @@ from mosaik_passive_dc.simulators.secondary import (
     arrays,
     bulk_models,
 )
+
+_SOURCES = ("DGU", "Node", "Custom")
 
 
 class ConsensusSimulator(SecondarySimulator[Agent]):
@@ -52,6 +54,8 @@ class ConsensusSimulator(SecondarySimulator[Agent]):
         self._team: list[int] = []
         #: The position of every other link, by its agent and its source.
         self._links: dict[tuple[str, str], int] = {}
+        #: Whether every source in the world has its agent here.
+        self._everyone = False
 
     def _configure(self, settings: dict[str, Any]) -> None:
         self._timeout = self._number("timeout", settings.pop("timeout", 10.0))
@@ -59,8 +63,15 @@ class ConsensusSimulator(SecondarySimulator[Agent]):
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
         if model == "Team":
-            self._team = params["links"]
+            self._team, self._everyone = params["links"], True
         return super()._create(model, params)
+
+    def setup_done(self) -> Generator[Any, Any, None]:
+        """Count the world's sources."""
+        super().setup_done()
+        if not self._everyone:
+            nodes = (yield self.mosaik.get_related_entities())["nodes"].values()
+            self._everyone = sum(node["type"] in _SOURCES for node in nodes) == len(self._given)
 
     def _start(self, period: float) -> Members:
         host = "" if self._team else self._sid  # A team's names are unique as they are.
@@ -71,7 +82,7 @@ class ConsensusSimulator(SecondarySimulator[Agent]):
 
     def _control(self, time: int, inputs: Inputs, readings: Readings) -> None:
         seconds, size = self._clock.seconds(time), self._measured[self.EXTRA]
-        if self._buses is not None:
+        if self._everyone and not np.isnan(self._measured["island"]).any():
             # Like its label, the size of a DGU's island follows from the breakers' states.
             _, island, sizes = np.unique(readings.island, return_inverse=True, return_counts=True)
             size = sizes[island].astype(float)

@@ -71,7 +71,7 @@ class SecondarySimulator(Simulator, Generic[S]):
         self._positions: dict[str, int] = {}
         self._groups: dict[str, _Group] = {}
         self._buses: Ints | None = None
-        #: By key, each member's latest measurement. It is made at the first step.
+        #: By key, each member's latest measurement, or NaN. It is made at the first step.
         self._measured: dict[str, Floats] = {}
 
     def _configure(self, settings: dict[str, Any]) -> None:
@@ -110,10 +110,9 @@ class SecondarySimulator(Simulator, Generic[S]):
         if not self._measured:
             self._members = self._start(self._clock.seconds(self._period))
             table = np.full((len(Readings._fields) + 1, len(self._given)), np.nan)
-            table[_NEEDED:-1] = 0.0
             self._measured = dict(zip((*Readings._fields, self.EXTRA), table, strict=True))
-        for name, _, setpoint in self._schedule.samples(time) + self._schedule.due(time):
-            self._members.setpoint[self._positions[name]] = setpoint
+        for name, key, volts in self._schedule.samples(time) + self._schedule.due(time):
+            getattr(self._members, key)[self._positions[name]] = volts
         readings = self._read(time, inputs)
         with np.errstate(over="ignore", invalid="ignore"):
             self._control(time, inputs, readings)
@@ -142,13 +141,12 @@ class SecondarySimulator(Simulator, Generic[S]):
         for labels in arrays(inputs.get(TEAM, {}), ISLANDS):
             readings.island[:] = labels[self._buses]
         for k in np.flatnonzero(np.isnan(readings[:_NEEDED]).any(axis=0)):
-            missing = [
-                key for key, row in zip(MEASUREMENTS, readings, strict=True) if np.isnan(row[k])
-            ]
+            needed = zip(MEASUREMENTS, readings[:_NEEDED], strict=False)
+            missing = [key for key, row in needed if np.isnan(row[k])]
             raise InputError(
                 f"{self._given[k].name}: no {', '.join(missing)} arrives; connect the DGU's output."
             )
-        return readings
+        return Readings(*np.nan_to_num(readings))
 
     def _output(self, eid: str, attribute: str) -> object:
         if eid in self._groups:

@@ -16,7 +16,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
 from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
-from mosaik_passive_dc.simulators.schedule import Scheduled
+from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
 
 
@@ -37,8 +37,10 @@ def wire_secondary(
     dgus = {dgu.name: dgu for dgu in scenario.dgus}
     tuning = tune(scenario, {name: entities[name].extra_info["design"] for name in dgus})
     period, central = clock.ticks(secondary.period), secondary.kind == "central"
-    kind = "Central" if central else "Consensus"
-    controller = start(world, kind, step_size=period, timeout=tuning.timeout)
+    timing = {"step_size": period, "timeout": tuning.timeout}
+    if central and secondary.voltage_gain is None:
+        timing["gap"] = tuning.timeout - tuning.delay
+    controller = start(world, "Central" if central else "Consensus", **timing)
     network = start(world, "Link", step_size=period)
     settings = secondary.model_dump(include={"loss", "seed"})
     settings["delay"] = clock.seconds(tuning.delay * period)
@@ -90,11 +92,7 @@ def wire_secondary(
         )
         world.connect(team, bundle, (MESSAGE, SENT))
         answer(bundle, DELIVERED, team, INBOX, nothing)
-    moves = [event for event in scenario.timeline if event.setpoint is not None]
-    controller.prepare(
-        [(clock.ticks(e.time), e.target, "setpoint", e.setpoint) for e in moves],
-        [(n, key, pack(t), pack(v)) for n, key, t, v in scenario.series if key == "setpoint"],
-    )
+    controller.prepare([], _setpoints(scenario, settings["delay"] * central))
     network.prepare(_outages(scenario, clock))
 
 
@@ -116,6 +114,21 @@ def _descriptions(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str, obj
     columns.update((key, gain.tolist()) for key, gain in (gains[:2] if graph.central else gains))
     rows = zip(*columns.values(), strict=True)
     return {row[0]: dict(zip(columns, row, strict=True)) for row in rows}
+
+
+def _setpoints(scenario: Scenario, delay: float) -> list[Profile]:
+    """The goals that move.
+
+    A DGU takes a new setpoint at once, and only its correction is delayed. So a command is based
+    on the setpoint that holds when it arrives.
+    """
+    moved = {event.target for event in scenario.events if event.setpoint is not None}
+    moved |= {each.target for each in scenario.series if each.key == "setpoint"}
+    return [
+        (name, key, pack(times - early), pack(values))
+        for name, _, times, values in (scenario.history(each, "setpoint") for each in sorted(moved))
+        for key, early in (("setpoint", 0.0), ("base", delay))
+    ]
 
 
 def _outages(scenario: Scenario, clock: Clock) -> list[Scheduled]:

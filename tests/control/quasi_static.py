@@ -100,9 +100,9 @@ class Loop:
             for k, each in enumerate(scenario.dgus)
         ]
         if self.central:
-            self.law = Central(agents, 1.0, tuning.delay, tuning.timeout)
+            self.law = Central(agents, 1.0, tuning.delay, tuning.timeout, tuning.timeout - tuning.delay)
             self.ends = np.tile(np.arange(count), (2, 1))
-            self._heard = np.array([np.zeros(count), self.goal])
+            self._heard = np.array([np.full(count, -1.0), self.goal])
         else:
             self.law = Consensus(agents, 1.0, tuning.timeout, "")
             self.ends = np.array(nx.DiGraph(self.graph).edges).T

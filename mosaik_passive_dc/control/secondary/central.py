@@ -12,15 +12,23 @@ from mosaik_passive_dc.control.secondary.members import Members, Readings, Share
 
 #: Fractions: of the setpoint that a DGU may be off its commands, and of the droop that confirms it.
 _OFF_COMMANDS, _ON_LINE = 0.0025, 1e-3
+#: A DGU that misses commands may always fall behind by this fraction of the droop.
+_LEEWAY = 0.02
 
 
 class Central:
     """One controller for some DGUs."""
 
-    def __init__(self, shares: Sequence[Share], period: float, latency: float, timeout: float):
-        """Both are in periods: the usual age of the command that a DGU has, and the greatest."""
+    def __init__(
+        self, shares: Sequence[Share], period: float, latency: float, timeout: float, gap: float = 0
+    ) -> None:
+        """In periods: the usual age of the command that a DGU has, the greatest, and the number
+        of commands in a row that a DGU may miss.
+        """
         self.members = members = Members(shares, period, latency)
-        self._timeout = timeout
+        self._timeout, self._gap = timeout, gap
+        #: For each DGU, the widest spread of shares that its island has had.
+        self._widest = np.zeros(len(shares))
         slowest = max(response(each.bandwidth, period) for each in shares)
         self._acting = math.ceil(latency + 2 * slowest)
         #: The corrections that were sent, the latest first.
@@ -35,6 +43,11 @@ class Central:
         def total(values: Floats | Bools) -> Floats:
             return np.bincount(island, values)[island].astype(float)
 
+        def greatest(values: Floats) -> Floats:
+            found = np.full(len(values), -np.inf)
+            np.maximum.at(found, island, values)
+            return found[island]
+
         # An island goes back to the last commands that all its DGUs have, and waits there.
         waiting = total(age > self._timeout) > 0
         if (stopping := waiting & ~self._waiting).any():
@@ -47,7 +60,18 @@ class Central:
         if (unknown := np.isnan(age)).any():
             behind = unknown & self._behind(standing, readings)
             standing = standing._replace(limited=standing.limited | behind)
-        members.correct(standing, -members.voltage_gain * error * ~waiting, shed * ~waiting)
+        restoring = -members.voltage_gain * error
+        if self._gap:
+            # Whoever misses commands falls behind by what the others restore meanwhile. So the
+            # pace is set by the room that sharing has made.
+            shares = np.where(standing.limited, share, standing.share)
+            spread = greatest(shares) + greatest(-shares)
+            self._widest = np.maximum(self._widest, spread)
+            room = (self._widest - spread) * -greatest(-members.resistance * members.rating)
+            droop = np.abs(error) + np.abs(total(weight * members.correction) / total(weight))
+            most = np.maximum(room, _LEEWAY * droop) / self._gap
+            restoring = np.clip(restoring, -most, most)
+        members.correct(standing, restoring * ~waiting, shed * ~waiting)
         self._sent.insert(0, members.correction.copy())
         del self._sent[max(int(self._timeout) + 2, self._acting) :]
 

@@ -47,6 +47,8 @@ class Consensus:
             [(each.consensus_gain, each.surplus_gain, each.surplus_leak) for each in agents]
         ).T
         self._untuned = np.array([each.voltage_gain is None for each in agents])
+        #: These take their first silence like any other, and act until the timeout.
+        self._eager = ~self._untuned & (self._surplus_gain == 0)
         self._inboxes = Inboxes(len(agents))
         self._weight = self.members.rating
         numbers = np.array([_number(each.name, host) for each in agents], dtype=float)
@@ -76,7 +78,8 @@ class Consensus:
         self._silence = np.where(fresh, 0, self._silence + 1)
         live = self._silence <= self._timeout
         roll.step(now, heard, live, readings.island, size)
-        agreed = (roll.result > 0) & (now >= roll.resume)
+        starting = self._eager & (now < self._timeout * self._period)
+        agreed = starting | ((roll.result > 0) & (now >= roll.resume))
 
         def mean(differences: Floats) -> Floats:
             return np.asarray(self._inboxes.sum(differences) / members.rating)
@@ -105,7 +108,7 @@ class Consensus:
         share = np.where(aligned, self._then[0], members.offered(standing)[owner])
         shed = members.sharing_gain * mean(common * (fresh | ~aligned) * (share - heard.share))
         shed += self._surplus_gain * self._surplus * ~standing.limited
-        members.correct(standing, restoring, shed * (roll.result >= 0))
+        members.correct(standing, restoring, shed * (starting | (roll.result >= 0)))
 
         shares = self._passed_on(standing, common, heard)
         self._sent = np.concatenate([np.array([[shares, self._omega]]), self._sent[:-1]])

@@ -80,6 +80,8 @@ class Members:
     def __init__(self, shares: Sequence[Share], period: float, latency: float = 0.0) -> None:
         """The default gains fall with the periods that a command takes to act."""
         self.setpoint = np.array([each.setpoint for each in shares])
+        #: V: the setpoints that the DGUs will have when the next commands reach them.
+        self.base = self.setpoint.copy()
         self.rating = np.array([each.rating for each in shares])
         self.droop = np.array([each.virtual_resistance for each in shares])
         #: Ω: one volt of setpoint moves the current by at most its inverse, in any grid.
@@ -92,7 +94,7 @@ class Members:
     @property
     def command(self) -> Floats:
         """V: the setpoints to send."""
-        return np.maximum(self.setpoint + self.correction, 0.0)
+        return np.maximum(self.base + self.correction, 0.0)
 
     def standing(self, readings: Readings) -> Standing:
         """Judge the measurements."""

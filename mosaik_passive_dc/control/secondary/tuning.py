@@ -61,8 +61,7 @@ def tune(scenario: Scenario, designs: Designs) -> Tuning:
     slowest, ones = -graph.least(-response), np.ones(len(response))
     if graph.central:
         timeout = delay + _gap(_FALSE_WAIT / len(ones), loss)
-        # A DGU that misses commands falls behind the others by what they restore meanwhile.
-        restoring = VOLTAGE_GAIN / (slowest + timeout + 5 * waiting)
+        restoring = VOLTAGE_GAIN / (slowest + delay + waiting)
         sharing = SHARING_GAIN / (response + delay + waiting)
         gains = Gains(restoring, sharing, 0 * ones, 0 * ones, 0 * ones)
     else:
