@@ -182,6 +182,13 @@ def main() -> None:
             f"| {label} | {seconds:.1f} s | {1e3 * seconds / samples:.2f} ms "
             f"| {seconds / loop['seconds']:.2f} | {megabytes:.0f} MB |"
         )
+    energy = summary["energy_totals"]
+    missing = energy["supplied"] + energy["generated"]
+    missing -= energy["consumed"] + energy["lost"] + energy["stored"]
+    print(
+        f"\nThe run takes {summary['steps'] / samples:.2f} steps a sample. Its energy balance "
+        f"closes to {100 * abs(missing) / energy['consumed']:.1g} % of what the loads consume."
+    )
 
 
 if __name__ == "__main__":
