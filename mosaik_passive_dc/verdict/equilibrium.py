@@ -104,7 +104,8 @@ class _Search:
             self.generating = ~fed & (self._by_island(draw) < 0)
             self._draws = self._by_island(np.abs(draw)) > 0
             self._active = (fed | self.generating)[sinks.bus, None]
-        self._generator = (sinks.power + sinks.current * sinks.min_voltage < 0)[:, 0]
+        net = sinks.power + sinks.current * sinks.min_voltage
+        self._generator = (net < 0)[:, 0] | sinks.curtailable
         closed = circuit.closed.astype(float)
         self._signs = np.concatenate([closed, -closed, -np.ones(len(layout.dgu_bus))])
         self._lines = np.where(circuit.closed, layout.resistance, 1.0)
@@ -152,7 +153,7 @@ class _Search:
     def _iterate(self, waves: Floats, at: Floats, *, ideal: bool) -> Floats | None:
         """The loads move on only when the sources and the generation fit the last solution."""
         layout, sinks, fleet = self._layout, self._circuit.sinks, self._fleet
-        dgus, bounded = len(waves), np.flatnonzero(self._generator & sinks.curtails)
+        dgus, bounded = len(waves), np.flatnonzero(sinks.curtailable)
         scale, level = self._scale[np.append(layout.dgu_bus, sinks.bus[bounded])], self._scale.max()
         floor = np.where(self._generator[:, None] & ideal, sinks.min_voltage, -np.inf)
         leash, tangents = _Leash(np.append(waves, at[bounded]), scale), fleet.tangents(waves)
@@ -171,13 +172,11 @@ class _Search:
                 tangents, at = fleet.tangents(leash.values[:dgus]), at.copy()
                 at[bounded, 0] = leash.values[dgus:]
                 self._misses = np.abs(tangents[0] * waves + tangents[1] - voltages)
-                drawn = sinks.drawn(new)[bounded]
+                drawn = sinks.drawn(new)
+                missed = np.abs(slope * new + rest - drawn) - 0.01 * np.abs(drawn)
                 fits = bool(
-                    np.abs(leash.values - wanted).max() <= 1e-9 * level
-                    and self._misses.max() <= 1e-9 * level
-                    and (
-                        np.abs((slope * new + rest)[bounded] - drawn) <= 0.01 * -drawn + 1e-9
-                    ).all()
+                    max(np.abs(leash.values - wanted).max(), self._misses.max()) <= 1e-9 * level
+                    and (missed[bounded] <= 1e-9).all()
                 )
             if fits or leash.values.max() > _ENDLESS * level:
                 self._refuse_endless(x)

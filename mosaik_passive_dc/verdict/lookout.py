@@ -58,7 +58,8 @@ class Lookout:
         )
         if finding is None:
             return Outlook()
-        point, outlook = finding.equilibrium.point, Outlook(finding.equilibrium.point.state)
+        point = finding.equilibrium.point
+        outlook = Outlook(point.state, stable=finding.level not in ("unstable", "unknown"))
         if is_event:
             voltages = pack(point.state[: circuit.layout.size])
             self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
@@ -67,7 +68,7 @@ class Lookout:
             cost = float(storage @ (network.state - point.state) ** 2) / 2
             self._notes.append({"kind": "cost", "tick": network.now, "cost": cost})
             outlook = outlook._replace(waves=point.waves(circuit))
-        if self._skipping and finding.level not in ("unstable", "unknown"):
+        if self._skipping and outlook.stable:
             outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
         return self._with_growth(outlook, finding.equilibrium)
 

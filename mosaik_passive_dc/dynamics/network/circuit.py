@@ -136,10 +136,15 @@ class Sinks:
     max_voltage: Floats
 
     @functools.cached_property
-    def curtails(self) -> bool:
-        """Whether any generation has a max_voltage."""
+    def curtailable(self) -> Bools:
+        """For each sink, whether it has generation and a max_voltage."""
         generating = (self.current < 0) | (self.power < 0)
-        return bool((generating & np.isfinite(self.max_voltage)).any())
+        return (generating & np.isfinite(self.max_voltage))[:, 0]
+
+    @functools.cached_property
+    def curtails(self) -> bool:
+        """Whether any sink is curtailable."""
+        return bool(self.curtailable.any())
 
     @functools.cached_property
     def kinks(self) -> Floats:

@@ -43,6 +43,8 @@ class Outlook(NamedTuple):
     state: Floats | None = None
     #: The DGUs' waves there, if they are to add their part of the optimal cost.
     waves: Floats | None = None
+    #: Whether it is known to be stable.
+    stable: bool = False
     #: 1/s: the grid's modes, if transients may be skipped.
     modes: Complexes | None = None
     #: The dead buses that generation will raise, and how fast that begins, in 1/s.
@@ -166,7 +168,8 @@ class Pacer:
             if converged is None:
                 self.ahead = trial.step
                 return None
-            error = error if converged else max(error, 30.0)
+            # Slow convergence is the sign of a kink, which the estimate underrates.
+            error = error * (4 if len(self._rounds) > 2 else 1) if converged else max(error, 30.0)
         if trial and self._ports.limited:
             crossing = self._crossing(trial, skipper)
         # A fresh transient can hold modes far beyond the step, which the estimate underrates.
@@ -180,22 +183,23 @@ class Pacer:
             skipper.stop()
         rated = self._force("short", tick)
         if crossing is not None and accurate:
-            control.stop_at(rated.step.origin + math.ceil(crossing * length))
+            control.stop_at(crossing)
         elif skipper and skipper.active and skipper.refused():
             pass
         elif not (self._disturbance and rated.rating.error > 1):  # Else the jump may be over.
             control.refused(length, error)
         return rated
 
-    def _crossing(self, trial: _Rated, skipper: Skipper | None) -> float | None:
-        skipped = skipper is not None and trial.rating.error > 1
-        jumped = self._disturbance is not None
-        crossing = self.gauge.limit_crossing(trial.step, jumped=jumped, skipped=skipped)
-        if crossing is not None and skipper and skipped:
+    def _crossing(self, trial: _Rated, skipper: Skipper | None) -> int | None:
+        """The first tick after a limit starts or ends, if that is before the step's end."""
+        step, skipped = trial.step, skipper is not None and trial.rating.error > 1
+        at = self.gauge.limit_crossing(step, jumped=self._disturbance is not None, skipped=skipped)
+        if at is not None and skipper and skipped:
             skipper.stop()  # Where the limit starts depends on the transient.
-            return 0.0
-        found = [x for x in (crossing, self.gauge.reserve_crossing(trial.step)) if x is not None]
-        return min(found, default=None)
+            return step.origin
+        found = [x for x in (at, self.gauge.reserve_crossing(step)) if x is not None]
+        tick = step.origin + math.ceil(min(found, default=1) * (step.end - step.origin))
+        return tick if tick < step.end else None
 
     def _converged(self, step: Step, tick: int) -> bool | None:
         """Whether the nonlinear sources' iteration has converged or failed; None if neither."""
@@ -321,7 +325,8 @@ class Pacer:
     def _risky(self) -> bool:
         """Whether a transient could start or grow by itself."""
         ports = self._ports
-        return bool(len(self._network.circuit.sinks.loads)) or ports.limited or not ports.passive
+        nonlinear = len(self._network.circuit.sinks.loads) or ports.limited or ports.provisional
+        return bool(nonlinear) or not (ports.passive or self._outlook.stable)
 
     def _wary(self) -> bool:
         return self._control.unproven or self._risky()

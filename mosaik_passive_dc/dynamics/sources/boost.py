@@ -244,7 +244,7 @@ class BoostBank(LinearisedBank):
         at_boundary = super().follow(tick, drive)
         # Error control puts short steps around a kink, so the stages show where a limit starts.
         if at_boundary and (self._sides.any() or self.limits.side.any()):
-            for node, side in zip(NODES, self._sides, strict=True):
+            for node, side in zip(NODES.tolist(), self._sides, strict=True):
                 self.limits.enter(side, self._clock.seconds(origin + node * (tick - origin)))
         return at_boundary
 
