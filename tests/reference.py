@@ -221,7 +221,8 @@ class WholeGrid:
     def advance(self, x, offsets):
         """The states at these times after `x`."""
         if self.sinks or self.limited:
-            tolerances = {"rtol": 1e-12, "atol": 2e-12 * self.half, "mxstep": 10**6}
+            relative = 1e-10 if self.L.all() else 1e-12  # A tie's current magnifies the error.
+            tolerances = {"rtol": relative, "atol": 2 * relative * self.half, "mxstep": 10**6}
             return odeint(lambda y, _: self.slope(y), x, [0, *offsets], **tolerances)[1:]
         A, b = self.affine()
         augmented = np.block([[A, b[:, None]], [np.zeros(self.size + 1)]])

@@ -28,9 +28,10 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
     grid, end = signals.grid, recording.clock.seconds(recording.tick)
     designs = subject.designs.values()
     certified = journal.certified and all(design["certified"] for design in designs)
+    collapsed = any(load["state"] == "collapsed" for load in journal.unsupplied)
     sharing = meters.sharing.finish() if meters.sharing else None
     for text in [
-        *_closing_warnings(meters, end, error is None),
+        *_closing_warnings(meters, end, error is None and not collapsed),
         *(sharing.warnings if sharing else ()),
     ]:
         journal.warn(text)
@@ -86,17 +87,17 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
     return cast(dict[str, Any], summary)
 
 
-def _closing_warnings(meters: Meters, end: float, complete: bool) -> list[str]:
+def _closing_warnings(meters: Meters, end: float, may_settle: bool) -> list[str]:
     texts = []
     if (spells := meters.excursions) and spells.count:
         low, high = spells.limits
         worst = max(spells.found, key=lambda e: max(low - e["voltage"], e["voltage"] - high))
         texts.append(
             f"Buses leave voltage_limits = [{low:g}, {high:g}] {spells.count} time"
-            f"{'s' * (spells.count > 1)}; furthest {worst['bus']}, to {worst['voltage']:.5g} V, "
-            f"from t = {worst['start']:.6g} s."
+            f"{'s' * (spells.count > 1)}; furthest {worst['bus']}, to "
+            f"{round(worst['voltage'], 5) + 0.0:.5g} V, from t = {worst['start']:.6g} s."
         )
-    if complete and meters.lasting:
+    if may_settle and meters.lasting:
         _, transient = meters.lasting
         # An event near the end is often cut short on purpose.
         if (left := transient.far_from_settled()) and transient.moment.time < end / 2:

@@ -13,6 +13,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.sources.characteristics import Characteristics, characteristics
 from mosaik_passive_dc.dynamics.sources.equations import SourceError
+from mosaik_passive_dc.dynamics.sources.limits import LOW
 
 
 class NoEquilibriumError(ArithmeticError):
@@ -50,7 +51,8 @@ class Fleet:
         self.straight = all(part.straight for part in self._parts.values())
         self.delivering = np.concatenate([part.delivering for part in self._parts.values()])
         #: The setpoints and limits of all DGUs.
-        self.settings = unpack(*(each["settings"] for each in messages))
+        self.settings = np.hstack([unpack(each["settings"]).reshape(5, -1) for each in messages])
+        self.absorbing = self.settings[LOW] < 0
 
     def tangents(self, waves: Floats) -> Floats:
         """Two rows (a, b), such that v = a·wave + b near these waves."""
@@ -65,3 +67,10 @@ class Fleet:
         found = [self._parts[k].impedances(waves[part]) for k, part in enumerate(self.ports.slices)]
         models = tuple(model for models, _ in found for model in models)
         return models, np.concatenate([limited for _, limited in found])
+
+    def headroom(self, voltages: Floats, currents: Floats) -> Floats:
+        """A: how much more each can give before its max_current. Infinite if it is at it."""
+        parts = enumerate(self.ports.slices)
+        most = [self._parts[k].most_currents(np.maximum(voltages[at], 1e-9)) for k, at in parts]
+        left = np.concatenate(most) - currents
+        return np.where(left > 1e-6 * (1 + np.abs(currents)), left, np.inf)

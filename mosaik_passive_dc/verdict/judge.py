@@ -116,7 +116,13 @@ class Judge:
                 text = f"From t = {time:g} s, {bare_load_text(circuit, k)}."
                 self._notes.warn("bare", circuit.sinks.loads[k], text, certified=False)
         level, mode = self.stability.assess(
-            circuit, there, self.fleet.names, impedances, passive=passive
+            circuit,
+            there,
+            self.fleet.names,
+            impedances,
+            passive=passive,
+            collapsed=bool(at.shortfall),
+            headroom=lambda: self.fleet.headroom(there[layout.dgu_bus], at.point.dgu_currents),
         )
         if mode is not None and (is_event or not previous or previous.level != "unstable"):
             self._warn_unstable(layout, mode, time)

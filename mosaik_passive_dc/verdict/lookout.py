@@ -60,7 +60,7 @@ class Lookout:
             return Outlook()
         point = finding.equilibrium.point
         outlook = Outlook(point.state, stable=finding.level not in ("unstable", "unknown"))
-        if is_event:
+        if is_event and not self._keeps_overshoot():
             voltages = pack(point.state[: circuit.layout.size])
             self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
         if is_event and not len(circuit.sinks.loads) and not finding.limited.any():
@@ -71,6 +71,15 @@ class Lookout:
         if self._skipping and outlook.stable:
             outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
         return self._with_growth(outlook, finding.equilibrium)
+
+    def _keeps_overshoot(self) -> bool:
+        """Whether an island has only one-way DGUs and no load, and so rests wherever it gets to."""
+        circuit, layout, fleet = self._network.circuit, self._network.layout, self._judge.fleet
+        if fleet.absorbing.all():
+            return False
+        islands, loaded = circuit.islands, (circuit.shunt > 0) | (layout.dgu_sum @ fleet.absorbing > 0)
+        loaded[circuit.sinks.bus] = True
+        return not np.isin(islands[layout.dgu_bus[fleet.delivering]], islands[loaded]).all()
 
     def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
         if not at.generating.any():

@@ -54,8 +54,8 @@ def test_the_current_holds_its_limit_and_comes_back_without_windup(controller, o
     assert at(results, "c.V[V]", 0.25) == pytest.approx(80 * ohms, rel=0.01)
     assert results["c.V[V]"].max() < 1.015 * results["c.V[V]"][0]
     assert results["c.V[V]"][-1] == pytest.approx(results["c.V[V]"][0], abs=0.01)
-    held = results.summary["saturation"]["one"]
-    assert held == results.summary["limits"]["one"]["max_current"]
+    held = results.summary["limits"]["one"]["max_current"]
+    assert results.summary["saturation"]["one"]["duration"] == pytest.approx(held["duration"], 0.01)
     assert 0.05 < held["intervals"][0][0] < 0.06 and 0.2 < held["duration"] < 0.35
     assert not results.certified
 

@@ -57,7 +57,8 @@ class StageSolver:
 
     def __init__(self, layout: Layout, tolerance: float) -> None:
         self._layout = layout
-        self._accuracy = 1e-3 * tolerance
+        #: V: what Newton's method may leave.
+        self.accuracy = 1e-3 * tolerance
         self._ties = ties = np.flatnonzero(layout.resistance < _TIE)
         #: The unknowns: the bus voltages, then the ties' currents.
         self._size = layout.size + len(ties)
@@ -172,7 +173,7 @@ class StageSolver:
                 move = float(np.abs(improved - change).max())
                 rate = move / previous
                 # What remains is about move·rate/(1 − rate); the first round gives no rate.
-                if move < 1e-4 * self._accuracy or 0 < move * rate < self._accuracy * (1 - rate):
+                if move < 1e-4 * self.accuracy or 0 < move * rate < self.accuracy * (1 - rate):
                     return solution
                 if not rate < 1:
                     break
@@ -201,7 +202,7 @@ class StageSolver:
                     solution = pattern.factorise(entries.ravel())(rest.ravel()).reshape(-1, STAGES)
                     improved = origin + solution[sinks.bus]
                     at, moves = sinks.toward(at, improved), np.abs(improved - at)
-                    if moves.max() < self._accuracy:
+                    if moves.max() < self.accuracy:
                         return solution @ TO_MODES
                     if not moves.max() < 1e30:
                         break

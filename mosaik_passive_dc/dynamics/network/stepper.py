@@ -56,7 +56,7 @@ class Network:
         self.lost = np.zeros(len(self.layout.lines))
         #: J: for each load, what its current and power parts took, withheld and did not get.
         self.ledger: Floats | None = None
-        self._solver = StageSolver(self.layout, tolerance)
+        self._solver, self._tolerance = StageSolver(self.layout, tolerance), tolerance
         self._clock, self._notes = clock, notes
 
     @property
@@ -72,6 +72,8 @@ class Network:
     def solve(self, which: Which, end: int, *, insist: bool) -> Step:
         """Solve a step with the DGUs' ports. It stands only if it is committed."""
         ports = self.ports.step(which, self._clock.seconds(end - self.now))
+        # A law that feeds the output current forward magnifies what Newton's method leaves.
+        self._solver.accuracy = self._tolerance * (1e-5 if len(self.ports.watch.jumps) else 1e-3)
         changes, currents = self._solver.solve(self.circuit, self.state, ports, insist=insist)
         return Step(self.now, end, changes, currents, self.ports.watched(which, currents))
 

@@ -21,12 +21,12 @@ from mosaik_passive_dc.control.frequency import pade
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
-from mosaik_passive_dc.dynamics.exchange.messages import Drive, Port, Start, pack, unpack
+from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Drive, Port, Start, pack, unpack
 from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, Bank, Unit
 from mosaik_passive_dc.dynamics.sources.equations import Equations, Slopes, Source, SourceError
 from mosaik_passive_dc.dynamics.sources.limits import side_of
 from mosaik_passive_dc.dynamics.sources.linearised import LinearisedBank
-from mosaik_passive_dc.dynamics.sources.loop import LIMIT, SETPOINT, Loop
+from mosaik_passive_dc.dynamics.sources.loop import LIMIT, OUTPUT, SETPOINT, Loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,12 @@ class Boosts(Source):
         """The names of the states."""
         return ("i", "v", "the integrator", "the delay", "the delay")[: len(self.drive)]
 
+    @property
+    def circuit(self) -> tuple[Floats, Floats, Floats]:
+        """The buck's r and g, and its limiter's stiffness in Ω."""
+        r = self.rows[0, 0] / self.rows[0, 1]
+        return r, -self.rows[1, 1] / self.elastance, r - self.rows[-1, 0]
+
     def modulate(self, x: Floats, i_out: Floats, setpoint: Floats) -> tuple[Floats, Floats, Floats]:
         """Return `rows` applied, the u that acts, and m."""
         column = np.concatenate([x, np.broadcast_arrays(setpoint, 1.0, i_out)])
@@ -77,15 +83,31 @@ class Boosts(Source):
         return voltage
 
     def guess(self, setpoint: Floats) -> Floats:
-        """At rest with no load, where the command is the voltage itself."""
-        x = np.zeros(self.drive.shape)
-        x[1] = setpoint
+        """At rest with no load."""
+        return self.at_rest(setpoint, setpoint)
+
+    def at_rest(self, wave: Floats, setpoint: Floats) -> Floats:
+        """The states at these points of the DC characteristics, from the balance of power."""
+        rows, ratio, supply = self.rows, self.ratio, self.supply / self.ratio
+        (r, g, stiffness), z, ohms = self.circuit, rows[2, OUTPUT], WAVE_RESISTANCE
+        v, spread = (ohms * setpoint + z * wave) / (ohms + z), 1 + g * ohms
+        power = v * (spread * v - wave) / ohms
+        free = 2 * power / (supply + np.sqrt(np.maximum(supply**2 - 4 * r * power, 0)))
+        i = np.clip(free, self.low / stiffness, self.high / stiffness)
+        root = np.sqrt(np.maximum(wave**2 + 4 * spread * ohms * (supply - r * i) * i, 0))
+        v = np.where(i == free, v, (wave + root) / (2 * spread))
+        by_diode = (ohms * self.supply + r * ratio**2 * wave) / (ohms + r * ratio**2 * spread)
+        conducts = (v < by_diode) & (self.cut == 0)
+        v = np.where(conducts, by_diode, v)
+        i, output = np.where(conducts, ratio * (spread * v - wave) / ohms, i), (v - wave) / ohms
+        command = v + r * i + (v - setpoint + z * output) / self.unwinding[2]
         # The law is the command itself or, with a delay, what drives the delay's last state.
-        sampled = self.period > 0
-        law = np.where(sampled, self.rows[-3] * pade.SECOND * self.period, self.rows[-2])
-        x[2] = setpoint * (1 - law[1] - law[SETPOINT]) / law[2]
+        sampled, x = self.period > 0, np.zeros(self.drive.shape)
+        law = np.where(sampled, rows[-3] * pade.SECOND * self.period, rows[-2])
+        known = law[0] * i + law[1] * v + law[SETPOINT] * setpoint + law[OUTPUT] * output
+        x[:3] = i, v, (command - known) / law[2]
         if len(x) > 3:
-            x[3] = setpoint * sampled
+            x[3] = command * sampled
             x[4] = (pade.FIRST - pade.ZERO) / pade.SECOND * x[3]
         return x
 
@@ -127,9 +149,22 @@ class BoostEquations(Equations):
         """States near the operating points, as (states, sources)."""
         return self.source.guess(setpoints)
 
+    def rest(self, waves: Floats, setpoints: Floats, x: Floats) -> tuple[Floats, Slopes, Floats]:
+        """Find the equilibria at these waves. Return them, their slopes, and dv/d(wave)."""
+        return super().rest(waves, setpoints, self.source.at_rest(waves, setpoints))
+
     def delivering(self) -> Any:
         """Whether each can give power. Even a disabled one does, through its diode."""
         return self.source.cut == 0
+
+    def most_currents(self, voltages: Floats) -> Floats:
+        """A: what each gives at these voltages when it is at its max_current."""
+        boosts = self.source
+        r, g, stiffness = boosts.circuit
+        held = boosts.high / stiffness
+        power = held * np.maximum(boosts.supply / boosts.ratio - r * held, 1e-9)
+        most: Floats = power / voltages - g * voltages
+        return most
 
     def impedance(self, slopes: Slopes, k: int) -> Impedance | None:
         """The k-th boost's small-signal model, with the exact delay in place of its two states."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.dynamics.exchange.messages import Branch, Terminals, unpack
+from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Branch, Terminals, unpack
 from mosaik_passive_dc.dynamics.sources.equations import Equations, SourceError
-from mosaik_passive_dc.dynamics.sources.limits import FREE, side_of
+from mosaik_passive_dc.dynamics.sources.limits import FREE, HIGH, side_of
 
 
 class Characteristics(Protocol):
@@ -29,6 +29,9 @@ class Characteristics(Protocol):
 
     def impedances(self, waves: Floats) -> tuple[list[Impedance | None], Bools]:
         """The small-signal models at these waves, and whether a limit acts."""
+
+    def most_currents(self, voltages: Floats) -> Floats:
+        """A: what each gives at these voltages when it is at its max_current."""
 
 
 class Polylines:
@@ -75,6 +78,12 @@ class Polylines:
             plain = self._branches[kind][side]["impedance"]
             self._models[kind, side] = Impedance.from_dict(plain) if plain else None
         return [self._models[key] for key in keys], sides != FREE
+
+    def most_currents(self, voltages: Floats) -> Floats:
+        """A: what each gives at these voltages when it is at its max_current."""
+        gain = np.maximum(self._lines[0, HIGH], 1e-9)
+        most: Floats = (self._offsets[HIGH] - (1 - gain) * voltages) / (gain * WAVE_RESISTANCE)
+        return most
 
 
 class Curves:
@@ -133,6 +142,10 @@ class Curves:
                 self._models[key] = model
             found.append(model)
         return found, np.zeros(len(waves), dtype=bool)
+
+    def most_currents(self, voltages: Floats) -> Floats:
+        """A: what each gives at these voltages when it is at its max_current."""
+        return self._equations.most_currents(voltages)
 
 
 def characteristics(terminals: Terminals) -> Characteristics:

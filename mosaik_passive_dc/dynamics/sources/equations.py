@@ -159,6 +159,10 @@ class Equations:
         """Whether each source can give power."""
         return True
 
+    def most_currents(self, voltages: Floats) -> Floats:
+        """A: what each gives at its max_current. A user's limits are not known."""
+        return np.full(len(voltages), np.inf)
+
     def rest(self, waves: Floats, setpoints: Floats, x: Floats) -> tuple[Floats, Slopes, Floats]:
         """Find the equilibria at these waves. Return them, their slopes, and dv/d(wave).
 

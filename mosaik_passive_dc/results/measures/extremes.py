@@ -38,7 +38,7 @@ class Extremes:
         """The lowest of the first signals, which are these buses' voltages."""
         k = int(self.low[: len(buses)].argmin())
         return {
-            "voltage": float(self.low[k]) + 0.0,
+            "voltage": float(self.low[k]) if abs(self.low[k]) > _NOISE else 0.0,
             "bus": buses[k],
             "time": float(self._low_at[k]),
         }

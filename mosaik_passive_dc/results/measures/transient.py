@@ -113,7 +113,7 @@ class Transient:
             "what": self.moment.what,
             "dip": float((before - low).max()),
             "dip_at": grid["buses"][int((before - low).argmax())],
-            "overshoot": float(overshoot.max()),
+            "overshoot": float(overshoot.max(initial=0.0)),
             "overshoot_at": grid["buses"][int(overshoot.argmax())],
             "lowest_voltage": extremes.lowest(grid["buses"]),
             "settling_time": self.settling_time(),
