@@ -18,10 +18,12 @@ from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace, StepTrace
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import TIME
+from mosaik_passive_dc.model.timeline import Series
 from mosaik_passive_dc.results import table
 from mosaik_passive_dc.results.measures.journal import Journal
 from mosaik_passive_dc.results.measures.meters import Meters
 from mosaik_passive_dc.results.measures.signals import Signals
+from mosaik_passive_dc.results.sharing import SharingMeter
 from mosaik_passive_dc.results.table import Table
 
 _MAX_STEPS_IN_A_BLOCK = 400
@@ -63,6 +65,8 @@ class Subject:
     extra: list[str]
     #: Whether `tables` are all that the world holds.
     repeatable: bool
+    #: The profiles, which `tables` name but do not hold.
+    series: Sequence[Series] = ()
 
 
 class Recording:
@@ -137,7 +141,10 @@ class Recording:
         self._extras = [np.nan] * len(subject.extra)
         self._block_size = min(_MAX_STEPS_IN_A_BLOCK, table.PIECE // (STAGES * signals.width) + 1)
         first = [unpack(trace["values"]).reshape(STAGES, -1)[-1] for trace in (network, *traces)]
-        self.meters = Meters(signals, tables, np.concatenate(first), self.journal, self.clock)
+        sharing = SharingMeter(tables, subject.series) if "secondary" in tables else None
+        self.meters = Meters(
+            signals, tables, np.concatenate(first), sharing, self.journal, self.clock
+        )
         self.signals = signals
 
     def flush(self) -> None:

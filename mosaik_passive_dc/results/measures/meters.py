@@ -35,6 +35,7 @@ class Meters:
         signals: Signals,
         tables: Mapping[str, Any],
         first: Floats,
+        sharing: SharingMeter | None,
         journal: Journal,
         clock: Clock,
     ) -> None:
@@ -50,7 +51,7 @@ class Meters:
         self.extremes, self.energy = Extremes(signals.lines.stop), EnergyMeter(signals, first)
         limits = settings.get("voltage_limits")
         self.excursions = Excursions(grid["buses"], limits) if limits else None
-        self.sharing = SharingMeter(tables) if "secondary" in tables else None
+        self.sharing = sharing
         self._dgus = [dgu["name"] for dgu in tables["dgu"]]
         #: The transients that are over, by tick, and the one that lasts.
         self._measured: dict[int, EventMetrics] = {}
