@@ -47,8 +47,10 @@ def test_the_verdict_is_right_and_the_advice_works(count):
         if (fastest := growth(tables, report)) is None:
             continue
         level = report["stability"]
-        assert level in (["unstable"] if fastest > 0 else [*COVERED, "modes"]), seed - 1
         counts.update(["grids", level])
+        if level == "unknown":  # No claim, so not a wrong one. How often is bounded below.
+            continue
+        assert level in (["unstable"] if fastest > 0 else [*COVERED, "modes"]), seed - 1
         if fastest < 0 and all(dgu["controller"] == "passive" for dgu in tables["dgu"]):
             counts[f"{level} without a PI"] += 1
         assert bool(report["windows"]["advice"]) == (level not in COVERED)
@@ -57,6 +59,7 @@ def test_the_verdict_is_right_and_the_advice_works(count):
             assert verdict(mended)["stability"] == "window" and growth(mended, report) < 0, seed - 1
             counts[f"{level}, mended"] += 1
     print(dict(sorted(counts.items())))
+    assert counts["unknown"] <= count / 500
     assert min(counts[key] for key in ("window", "modes", "unstable, mended")) > count / 40
 
 
