@@ -18,7 +18,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace, StepTrace
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import TIME
-from mosaik_passive_dc.model.timeline import Series
+from mosaik_passive_dc.model.scenario import Series
 from mosaik_passive_dc.results import table
 from mosaik_passive_dc.results.measures.journal import Journal
 from mosaik_passive_dc.results.measures.meters import Meters
