@@ -21,6 +21,10 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 }
 SCRIPTS = {
+    "ac_feeder.py": [
+        "The converter draws up to 5.3 kW and returns 5.8 kW.",
+        "The workshop stays between 0.985 and 1.003 pu.",
+    ],
     "own_agent.py": ["The mean voltage ends at 48.00 V."],
     "paper_by_hand.py": [
         "1 s: 44.5471 44.5961 48.1000 44.3255 44.4849",
@@ -54,7 +58,10 @@ def output_of(script, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "own_agent.py")) for name in SCRIPTS],
+)
 def test_scripts(name, tmp_path):
     output = output_of(ROOT / "scenarios" / name, tmp_path)
     for expected in SCRIPTS[name]:

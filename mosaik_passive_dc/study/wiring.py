@@ -13,6 +13,7 @@ from mosaik.async_scenario import Entity
 from pydantic import BaseModel
 
 from mosaik_passive_dc.control.dgu import design_all
+from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.dynamics.sources.equations import Source
@@ -97,6 +98,7 @@ def wire(
     said = scenario.warnings + _timing_warnings(scenario, clock)
     here = runs_here(world, "DGU") and not start_dgu
     refuse(tick_problems(scenario, clock.ticks) + _source_problems(scenario, sources, here))
+    said += _unused_keys(scenario, sources)
     if here:  # This lists the failures of all simulators at once.
         design_all(dgu for dgu in scenario.dgus if dgu.name not in sources)
     others = {node["sid"] for node in world.entity_graph.nodes.values()}
@@ -126,7 +128,8 @@ def wire(
     if scenario.secondary:
         from mosaik_passive_dc.study.secondary_wiring import wire_secondary
 
-        wire_secondary(world, scenario, entities, start, built.carriers, grid)
+        told = _with_true_droops(scenario, sources, entities)
+        wire_secondary(world, told, entities, start, built.carriers, grid)
     built.scenario, built.warnings = scenario, said
     built.simulators = {node["sid"] for node in world.entity_graph.nodes.values()} - others
     return entities
@@ -151,7 +154,7 @@ def _source_problems(scenario: Scenario, sources: Sources, here: bool) -> list[s
     ]
     used = [(event.target, key) for event in scenario.events for key in event.changes]
     used += [(each.target, each.key) for each in scenario.series]
-    for name in sources.keys() & dgus.keys():
+    for name in filter(dgus.__contains__, sources):
         used += [(name, "enabled")] * (not dgus[name].enabled)
         used += [(name, "energy_capacity")] * (dgus[name].energy_capacity is not None)
         if not here:
@@ -165,6 +168,38 @@ def _source_problems(scenario: Scenario, sources: Sources, here: bool) -> list[s
         for name, key in used
         if name in sources and key != "setpoint"
     ]
+
+
+def _unused_keys(scenario: Scenario, sources: Sources) -> list[str]:
+    """A source replaces a filter and its law, but one could expect these keys to act on it."""
+    keys = ["max_current", "min_current", "sample_rate"]
+    keys += ("initial_voltage", "initial_current", "initial_integrator")
+    return [
+        f"{dgu.name}: {key} = {value:g} has no effect on your own source; remove it, or write it "
+        "into the source's equations."
+        for dgu in scenario.dgus
+        if dgu.name in sources
+        for key in keys
+        if key in dgu.model_fields_set and (value := getattr(dgu, key)) is not None
+    ]
+
+
+def _with_true_droops(
+    scenario: Scenario, sources: Sources, entities: Mapping[str, Entity]
+) -> Scenario:
+    """Secondary control takes a DGU that is off its droop line for one at a limit.
+
+    So a user's source gets the slope that it has at no load, if it has one: a dead band has none.
+    """
+    dgus = list(scenario.dgus)
+    for k, dgu in enumerate(dgus):
+        if dgu.name in sources:
+            model = Impedance.from_dict(entities[dgu.name].extra_info["design"]["impedance"])
+            slow, slower = model.response([1e-4, 1e-6])
+            if abs(slow - slower) < 0.01 * abs(slower) + 1e-6:
+                ohms = max(round(float(slower.real), 9), 0.0)
+                dgus[k] = dgu.model_copy(update={"virtual_resistance": ohms})
+    return scenario.model_copy(update={"dgus": tuple(dgus)})
 
 
 def _add_dgus(

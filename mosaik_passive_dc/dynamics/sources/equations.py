@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import abc
+import traceback
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Source(abc.ABC):
         """A state near its operating point."""
 
     def jacobian(self, x: Floats, i_out: float, setpoint: float) -> ArrayLike | None:
-        """Optional: ∂x'/∂x, with a row for each entry of x'. The default is finite differences."""
+        """Optional: ∂x'/∂x, with a row for each entry of x'. It is checked by differences."""
         return None
 
 
@@ -48,6 +49,13 @@ class SourceError(ArithmeticError):
     def __init__(self, position: int, cause: str) -> None:
         super().__init__(cause)
         self.position = position
+
+
+def _place(error: Exception) -> str:
+    """The last line that ran in the file of the user's method."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    lines = [frame.lineno for frame in frames if frame.filename == frames[0].filename]
+    return f" in line {lines[-1]} of {frames[0].filename}" if lines else ""
 
 
 class Slopes(NamedTuple):
@@ -70,6 +78,7 @@ class Equations:
         self.source, self.size = source, len(source.states)
         #: A typical size of each state, for finite differences and for measuring convergence.
         self.scale: Floats = np.full((self.size, 1), 1e-3)
+        self._checked = False
         self._token = uuid.uuid4().hex
         self._LIVING[self._token] = self
 
@@ -88,26 +97,27 @@ class Equations:
     def derivative(self, x: Floats, currents: Floats, setpoints: Floats) -> Floats:
         """x', for currents of shape (points, sources)."""
         pairs = zip(x[..., 0].T.copy(), currents[:, 0].tolist(), strict=True)
-        method, setpoint = self.source.derivative, float(setpoints[0])
-        return self._gather(method, [(*pair, setpoint) for pair in pairs], (self.size,))
+        setpoint = float(setpoints[0])
+        return self._gather("derivative", [(*pair, setpoint) for pair in pairs], (self.size,))
 
     def voltage(self, x: Floats) -> Floats:
         """V, as (points, sources)."""
-        return self._gather(self.source.voltage, [(each,) for each in x[..., 0].T.copy()], ())
+        return self._gather("voltage", [(each,) for each in x[..., 0].T.copy()], ())
 
     def guess(self, setpoints: Floats) -> Floats:
         """States near the operating points, as (states, sources)."""
-        return self._gather(self.source.guess, [(float(setpoints[0]),)], (self.size,))[:, 0]
+        return self._gather("guess", [(float(setpoints[0]),)], (self.size,))[:, 0]
 
     def _gather(
-        self, method: Callable[..., Any], calls: Sequence[tuple[Any, ...]], shape: tuple[int, ...]
+        self, name: str, calls: Sequence[tuple[Any, ...]], shape: tuple[int, ...]
     ) -> Floats:
-        values, name = np.empty((len(calls), *shape)), getattr(method, "__name__", "a method")
+        values, method = np.empty((len(calls), *shape)), getattr(self.source, name)
         for k, arguments in enumerate(calls):
             try:
                 answer = method(*arguments)
             except Exception as error:
-                raise SourceError(0, f"{name} raised {error!r}{self._at(arguments)}") from error
+                cause = f"{name} raised {error!r}{_place(error)}{self._at(arguments)}"
+                raise SourceError(0, cause) from error
             try:
                 value = np.asarray(answer).astype(float, casting="same_kind", copy=False)
             except (TypeError, ValueError):
@@ -135,21 +145,49 @@ class Equations:
         return " at " + ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
     def slopes(self, x: Floats, currents: Floats, setpoints: Floats) -> Slopes:
-        """Central differences at states of shape (states, sources)."""
+        """Differences at states of shape (states, sources), central where the equations allow."""
         size, point = self.size, np.vstack([x, currents])
         steps = 1e-6 * np.maximum(np.abs(point), np.vstack([self.scale + 0 * x, 1 + 0 * currents]))
         shifts = np.eye(size + 1)[..., None] * steps[:, None]
-        points = point[:, None] + np.concatenate([shifts, -shifts], axis=1)
-        values = np.concatenate(
-            [self.derivative(points[:-1], points[-1], setpoints), [self.voltage(points[:-1])]]
-        )
-        found = ((values[:, : size + 1] - values[:, size + 1 :]) / (2 * steps)).transpose(2, 0, 1)
+
+        def between(upper: float, lower: float) -> Floats:
+            points = point[:, None] + np.concatenate([upper * shifts, lower * shifts], axis=1)
+            values = np.concatenate(
+                [self.derivative(points[:-1], points[-1], setpoints), [self.voltage(points[:-1])]]
+            )
+            rise: Floats = values[:, : size + 1] - values[:, size + 1 :]
+            return (rise / ((upper - lower) * steps)).transpose(2, 0, 1)
+
+        try:
+            found = between(1, -1)
+        except SourceError:  # Such as the root of a state that is 0.
+            found = between(1, 0)
         if type(self.source).jacobian is not Source.jacobian:
             call = x[:, 0].copy(), float(currents[0]), float(setpoints[0])
-            found[0, :size, :size] = self._gather(self.source.jacobian, [call], (size, size))[
-                ..., 0, 0
-            ]
+            given = self._gather("jacobian", [call], (size, size))[..., 0, 0]
+            # Rounding limits what differences can tell, and at a kink either side's slope is right.
+            noise = 1e-12 * (np.abs(found[0]) @ np.abs(point[:, 0]))[:, None] / steps[:, 0]
+            slack = (1e-3 * np.abs(found[0]) + noise + 1e-12)[:size, :size]
+            J = found[0, :size, :size]
+            if (np.abs(given - J) > slack).any():
+                slack += 1.001 * np.abs(between(1, 0)[0, :size, :size] - J)
+            self._adopt(given, J, np.abs(given - J) <= slack, call)
         return Slopes(found[:, :size, :size], found[:, :size, size], found[:, size, :size])
+
+    def _adopt(self, given: Floats, J: Floats, agrees: Any, call: tuple[Any, ...]) -> None:
+        """Put a user's Jacobian into J. A wrong entry would give a wrong verdict on stability.
+
+        At the first point it is refused. Later, as in a limit that it leaves out, it is passed over.
+        """
+        if not self._checked and not agrees.all():
+            (row, column), states = np.argwhere(~agrees)[0], self.source.states
+            raise SourceError(
+                0,
+                f"jacobian gives ∂{states[row]}'/∂{states[column]} = {given[row, column]:.6g}"
+                f"{self._at(call)}, but derivative has the slope {J[row, column]:.6g} there; "
+                "correct jacobian, or remove it",
+            )
+        J[agrees], self._checked = given[agrees], True
 
     def impedance(self, slopes: Slopes, k: int) -> Impedance | None:
         """The k-th source's small-signal model."""
@@ -202,7 +240,9 @@ class Equations:
             eased = np.where((damping > 1e4 * least) & (length > 1e-6), damping / 3, 0.0)
             damping = np.where(good, eased, np.maximum(4 * damping, 1e8 * least))
         k = int(done.argmin())
-        state = self.source.states[int(np.abs(step / scale)[:, k].argmax())]
+        # The culprit is the state whose drift the others can do least about.
+        restless = np.abs(drift[:, k]) / (np.abs(closed[k]) @ scale[:, k] + 1e-30)
+        state = self.source.states[int(restless.argmax())]
         raise SourceError(
             k,
             f"no operating point was found, as {state} does not come to rest; improve guess, or "
