@@ -1,12 +1,16 @@
-"""Keys and values that people type in place of the right ones."""
+"""Keys, values and bus names that people type in place of the right ones."""
 
 from __future__ import annotations
 
+import difflib
+import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 from pydantic import BaseModel
 
 from mosaik_passive_dc.model.fields import unit_of
+from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.model.units import split_quantity, usual_unit
 
 #: By the right key, the other names for it. A table that has the right key points to it.
@@ -51,6 +55,8 @@ _CONVERSIONS = {
 }
 #: Mega is a million times too much for these, where a slip of the shift key gives it for milli.
 _RARELY_MEGA = {"ohm", "H", "F", "S", "A", "V"}
+_MAX_SUSPECTS = 20
+_SPACING = re.compile(r"[\s_\-]")
 
 
 def wrong_keys(keys: Collection[str]) -> dict[str, str]:
@@ -90,3 +96,36 @@ def value_warnings(model: type[BaseModel], values: Mapping[str, object]) -> list
                 f"or the plain number {float(parts[0]) * 1e6:g} if mega is meant."
             )
     return warnings
+
+
+def bus_typos(scenario: Scenario) -> list[str]:
+    """Warn of buses that look mistyped. A bus exists by being named, so a typo makes a new one."""
+    uses = [(dgu.bus, dgu.name) for dgu in scenario.dgus]
+    uses += [(load.bus, load.name) for load in scenario.loads]
+    uses += [(bus, line.name) for line in scenario.lines for bus in (line.from_bus, line.to_bus)]
+    mentions = Counter(bus for bus, _ in uses)
+    dgus = {dgu.name for dgu in scenario.dgus}
+    warnings = []
+
+    spellings: dict[str, str] = {}
+    for bus, _ in mentions.most_common():
+        usual = spellings.setdefault(_SPACING.sub("", bus.casefold()), bus)
+        if usual != bus:
+            warnings.append(f"Bus {bus!r} and bus {usual!r} are separate; is one a typo?")
+
+    suspects = [(bus, user) for bus, user in uses if mentions[bus] == 1]
+    for bus, user in suspects[:_MAX_SUSPECTS]:
+        if any(repr(bus) in warning for warning in warnings):
+            continue
+        others = [other for other in mentions if other != bus]
+        if user in dgus:  # A DGU alone is ordinary, and so is a name that differs in its number.
+            others = [other for other in others if _letters(other) != _letters(bus)]
+        close = difflib.get_close_matches(bus, others[:5000], n=1, cutoff=0.7)
+        if close or user not in dgus:
+            guess = f"; is it a typo for {close[0]!r}?" if close else "."
+            warnings.append(f"{user}: nothing else is on bus {bus!r}{guess}")
+    return warnings[:_MAX_SUSPECTS]
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"\d", "", name)

@@ -15,9 +15,8 @@ from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.references import Places, References, event_label, placed
 from mosaik_passive_dc.model.refusals import explain, label_of, refuse, show
 from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Secondary, Simulation, Tables
-from mosaik_passive_dc.model.slips import key_advice, value_warnings
+from mosaik_passive_dc.model.slips import bus_typos, key_advice, value_warnings
 from mosaik_passive_dc.model.timeline import course_problems, tick_problems
-from mosaik_passive_dc.model.typos import bus_typos
 
 MAX_ELEMENTS = 500_000
 _MAX_SLIPS = 20
