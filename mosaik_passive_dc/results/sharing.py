@@ -82,6 +82,11 @@ class _Spells:
         swing: Floats = self.high[spells].max(axis=0) - self.low[spells].min(axis=0)
         return swing
 
+    def crosses(self, spells: slice, times: float) -> Bools:
+        """Whether each signal covers its range more often than this, at most once in a spell."""
+        often: Bools = (self.high - self.low)[spells].sum(axis=0) > times * self.swing(spells)
+        return often
+
 
 class SharingMeter:
     """Follows the DGUs of a scenario with secondary control, given as the tables of its file."""
@@ -205,8 +210,8 @@ class SharingMeter:
             np.full(count, _VOLTAGE_SWING * max(sizes[:, count:].max(), 1.0)),
         )
         # A drift crosses its range once, whatever ripple or noise rides on it.
-        travelled = (ending.high[last] - ending.low[last]).sum(axis=0)
-        cycling = (travelled > 2.5 * swing) & (swing > 0.8 * ending.swing(before))
+        cycling = ending.crosses(last, 2.5) | ending.crosses(slice(-2 * third, None), 4)
+        cycling &= swing > 0.8 * ending.swing(before)
         k = int((cycling * swing / least).argmax())
         if not cycling[k] or swing[k] <= least[k]:
             return []
@@ -215,9 +220,9 @@ class SharingMeter:
             what = f"current still swings by {swing[k] * self._ratings[k]:.3g} A"
         return [
             f"secondary: the run ends in a limit cycle or a growing oscillation: "
-            f"{self._names[k % count]}'s {what} after t = {ending.time[-third - 1]:g} s. Unless an "
-            "input of yours drives that, lower voltage_gain and sharing_gain, or lengthen the "
-            "period."
+            f"{self._names[k % count]}'s {what} after t = {ending.time[-third - 1]:g} s. Unless "
+            "lost messages or an input of yours drive that, lower voltage_gain and sharing_gain, "
+            "or lengthen the period."
         ]
 
 

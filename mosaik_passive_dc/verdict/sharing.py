@@ -58,9 +58,9 @@ def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
         forecast["all_modes"] &= complete
     if not any(factors) or not {"voltage_gain", "sharing_gain"} & gains.keys():
         return forecast
+    keys = ("voltage_gain", "sharing_gain", "consensus_gain")
+    given = [f"{key} = {value:g}" for key in keys if (value := getattr(secondary, key))]
     if (factor := max(factors)) >= 1:
-        keys = ("voltage_gain", "sharing_gain", "consensus_gain")
-        given = [f"{key} = {value:g}" for key in keys if (value := getattr(secondary, key))]
         forecast["stable"] = False
         forecast["warnings"].append(
             f"secondary: the loop is unstable: a mode grows by {100 * (factor - 1):.3g} % each "
@@ -70,10 +70,12 @@ def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
         return forecast
     forecast["time_constant"] = slowest = -secondary.period / math.log(factor)
     if _SETTLING * slowest > duration:
-        faster = "" if secondary.kind == "central" else ', add links, or use kind = "central"'
+        remedies = [f"raise duration = {duration:g}"]
+        remedies += [f"leave out {' and '.join(given)}"] * bool(given)
+        remedies += ["add links", 'use kind = "central"'] * (secondary.kind != "central")
         forecast["warnings"].append(
             f"secondary: its slowest time constant is {slowest:.3g} s, so it needs about "
-            f"{_SETTLING * slowest:.3g} s to settle, which is longer than the run; raise "
-            f"duration = {duration:g}{faster}."
+            f"{_SETTLING * slowest:.3g} s to settle, which is longer than the run; "
+            f"{', or '.join(remedies)}."
         )
     return forecast

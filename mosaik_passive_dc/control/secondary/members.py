@@ -111,11 +111,12 @@ class Members:
     def correct(self, standing: Standing, restoring: Floats, shed: Floats) -> None:
         """Add `restoring` volts, and lower the shares by at most `shed`.
 
-        A limited DGU's setpoint only moves back towards its droop line.
+        A limited DGU's setpoint only moves back towards its droop line, and none goes below 0.
         """
         fault = standing.limited & (np.abs(standing.error) > _FAULT * self.setpoint)
         change = restoring - self.resistance * self.rating * shed * ~fault
         self.correction += change * ~(standing.limited & (change * standing.lag >= 0))
+        np.maximum(self.correction, -self.setpoint, out=self.correction)
 
 
 def _or(given: Sequence[float | None], default: Floats) -> Floats:
