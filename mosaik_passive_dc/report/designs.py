@@ -86,6 +86,8 @@ def facts(design: Plain) -> list[tuple[str, str]]:
     kind = [design.get("converter"), design.get("controller")]
     rate, least = design.get("sample_rate"), design.get("least_sample_rate")
     own_gains = design.get("gains") is not None and np.size(design["gains"]) != 3
+    tolerances = design.get("tolerances")
+    unloaded = " (at zero current)" if design.get("converter") == "boost" else ""
     poles = [
         figure(real) + (f" ± {figure(imaginary)}j" if imaginary else "")
         for real, imaginary in design.get("poles") or ()
@@ -98,9 +100,9 @@ def facts(design: Plain) -> list[tuple[str, str]]:
         "poles [rad/s]": ", ".join(poles),
         "damping": figure(design.get("damping"), 2),
         "certificate": certificate_text(design),
-        "margins": _margins_text(design),
-        "window": "window" in design and window_text(design["window"]),
-        "passive with errors in": _tolerances_text(design.get("tolerances") or {}),
+        "margins": design.get("passive") and _margins_text(design),
+        "window": "window" in design and window_text(design["window"]) + unloaded,
+        "passive with errors in": tolerances and _tolerances_text(tolerances) + unloaded,
         "sample rate": rate and quantity(rate, "Hz"),
         "least sample rate": least and quantity(least, "Hz"),
     }

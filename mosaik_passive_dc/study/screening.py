@@ -128,9 +128,9 @@ def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
     for table in named.values():
         for key in ("initial_current", "initial_voltage", "initial_integrator"):
             table.pop(key, None)
-    charged = [d for d in scenario.dgus if d.energy_capacity and 0 < d.initial_soc < 1]
-    for dgu in charged:
-        named[dgu.name]["energy_capacity"] *= _AMPLE
+    batteries = [table for table in named.values() if "energy_capacity" in table]
+    for table in batteries:
+        table["energy_capacity"] *= _AMPLE
     simulation = tables["simulation"]
     simulation.update(
         record=[f"{scenario.buses[0]}.V[V]"],  # The metrics do not depend on what is recorded.
@@ -146,8 +146,8 @@ def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
         notes.append(f"The grid is taken as at time 0, without its {count(later, 'later event')}.")
     if scenario.profiles:
         notes.append("Each profile stays at its value of time 0.")
-    if charged:
-        notes.append("Each battery keeps its state of charge, so none runs empty or full.")
+    if batteries:
+        notes.append("Each battery keeps its state of charge, however long an outage lasts.")
     if scenario.simulation.start == "zero":
         notes.append("Each case starts at the operating point, not from zero.")
     if ramped:

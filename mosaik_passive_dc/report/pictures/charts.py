@@ -43,7 +43,7 @@ class Chart(NamedTuple):
         times, lines = self.curves.times, self.curves.lines
         if not np.isfinite(lines).all():
             return None
-        even, whole = np.linspace(times[0], times[-1], 1000), np.ptp(lines)
+        even, whole = np.linspace(times[0], times[-1], 1000), float(np.ptp(lines))
         dead = DEAD * lines.max() if self.voltages else -np.inf
         sampled = (np.interp(even, times, line) for line in lines.T)
         alive = [each[each > dead] for each in sampled if (each > dead).sum() >= 100]
@@ -63,6 +63,8 @@ class Chart(NamedTuple):
             if values and least <= high - low < whole / 3:
                 margin = max(0.3 * (high - low), 1e-4 * whole)
                 return Usual(
-                    max(low - margin, lines.min()), min(high + margin, lines.max()), preferred
+                    max(low - margin, float(lines.min())),
+                    min(high + margin, float(lines.max())),
+                    preferred,
                 )
         return None

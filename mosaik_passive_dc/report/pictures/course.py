@@ -40,7 +40,7 @@ class Course:
         if "V[V]" in own:
             own.pop(DGU_VOLTAGE, None)
         known = {key: (_LABELS[key], own.pop(key)) for key in _LABELS if key in own}
-        states = {f"state {key}": (key, columns) for key, columns in own.items()}
+        states = {f"state {key}": (f"state {key}", columns) for key, columns in own.items()}
         extra = {f"extra {key}": (key, columns) for key, columns in traces.extra.items()}
         groups = list({**known, **extra, **states}.items())
         self._groups: dict[str, tuple[str, Columns]] = dict(groups[:_MAX_CHARTS])
