@@ -48,8 +48,6 @@ def test_the_verdict_is_right_and_the_advice_works(count):
             continue
         level = report["stability"]
         counts.update(["grids", level])
-        if level == "unknown":  # No claim, so not a wrong one. How often is bounded below.
-            continue
         assert level in (["unstable"] if fastest > 0 else [*COVERED, "modes"]), seed - 1
         if fastest < 0 and all(dgu["controller"] == "passive" for dgu in tables["dgu"]):
             counts[f"{level} without a PI"] += 1
@@ -59,7 +57,6 @@ def test_the_verdict_is_right_and_the_advice_works(count):
             assert verdict(mended)["stability"] == "window" and growth(mended, report) < 0, seed - 1
             counts[f"{level}, mended"] += 1
     print(dict(sorted(counts.items())))
-    assert counts["unknown"] <= count / 500
     assert min(counts[key] for key in ("window", "modes", "unstable, mended")) > count / 40
 
 
@@ -151,6 +148,16 @@ def test_the_covered_power_passes_over_an_overload_that_holds_every_dgu():
         for events in ((), short)
     )
     assert faulty["covered_power"]["load1"] == calm["covered_power"]["load1"] > 50
+
+
+def test_the_covered_power_ends_at_the_current_limit_and_beyond_it_the_verdict_says_so():
+    tables = feeder(source={"max_current": 10.0}, power=100.0, capacitance=0.02, conductance=0.0)
+    report = verdict(tables)
+    amperes = (10 - 0.01 * 48) / (1 - 0.01)  # The filter's own conductance takes the rest.
+    watts = report["windows"]["covered_power"]["load1"]
+    assert 0.99 < watts / (amperes * (48 - 1.05 * amperes)) <= 1
+    assert verdict(with_power(tables, "load1", watts))["verdict"].startswith("STABLE")
+    assert verdict(with_power(tables, "load1", 1.02 * watts))["verdict"].startswith("A LOAD COLL")
 
 
 def test_gains_that_are_too_fast_get_a_rate_that_works():

@@ -117,6 +117,7 @@ def _clashes(labels: Labels, least: Floats, greatest: Floats) -> list[str]:
     clashing = clashing[np.argsort(greatest[clashing], kind="stable")]
     texts = [
         f"{labels.bus(bus)}: no window with the capacitance that is there"
+        + "; other gains may cost less than a capacitor" * bool(labels.layout.has_dgu[bus])
         if least[bus] > greatest[bus] or math.isinf(least[bus])
         else f"{labels.bus(bus)}: τ up to {with_unit(float(greatest[bus]), 's')}, against "
         f"{other}: τ from {with_unit(needed, 's')}"
