@@ -3,10 +3,10 @@
 from mosaik_passive_dc.control.certificate import Certificate, certify
 from mosaik_passive_dc.control.design import Design, analyse_gains
 from mosaik_passive_dc.control.dgu import design_dgu, design_grid
-from mosaik_passive_dc.control.frequency.queries import output_impedance, window
 from mosaik_passive_dc.control.network_cost import NetworkCost, network_cost
 from mosaik_passive_dc.control.node import LinearNode
 from mosaik_passive_dc.control.nonlinear import NonlinearNode, SampledCheck
+from mosaik_passive_dc.control.queries import output_impedance, window
 from mosaik_passive_dc.control.synthesis.general import synthesise
 
 __all__ = [
