@@ -21,6 +21,7 @@ from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any
 
+import networkx
 import numpy as np
 from mosaik_api_v3 import RemoteMosaikProxy
 
@@ -121,6 +122,10 @@ class Scheduler:
             for push in pushes
             if push.dest_sim.sid == sid
         ]
+        self._flow = {
+            sender.sid: {p.dest_sim.sid for each in sender.output_to_push.values() for p in each}
+            for sender in self._runners.values()
+        }
         if self._seconds_a_tick:
             warnings.filterwarnings("ignore", _TOO_SLOW)
             self._filter = warnings.filters[0]
@@ -172,6 +177,11 @@ class Scheduler:
         for push, tap in chosen:
             push.transform = tap
         return [tap for _, tap in chosen]
+
+    def in_a_loop_with(self, sid: str) -> set[str]:
+        """The simulators that both hear this one and send to it, perhaps through others."""
+        flow = networkx.DiGraph(self._flow)
+        return set(networkx.ancestors(flow, sid) & networkx.descendants(flow, sid))
 
     def failure(self) -> tuple[str, BaseException] | None:
         """The simulator that has raised an exception, if one has, with that exception."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 import inspect
 import os
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Generator
 from typing import Any
@@ -47,7 +49,15 @@ def stop_with_stdin() -> None:
     """End this process when its standard input closes, as it does when the parent dies."""
 
     def wait() -> None:
-        os.read(0, 1)
+        if sys.platform == "win32":  # There a read that waits can block the loading of libraries.
+            import _winapi
+            import msvcrt
+
+            with contextlib.suppress(BrokenPipeError):
+                while not _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0))[0]:
+                    time.sleep(0.2)
+        else:
+            os.read(0, 1)
         os._exit(1)
 
     threading.Thread(target=wait, daemon=True).start()

@@ -36,12 +36,13 @@ class Processes:
                 # -P keeps the user's working folder out of the import path. A session of its
                 # own keeps Ctrl-C from reaching the child before this process has saved results.
                 child = subprocess.Popen(
-                    [sys.executable, "-P", *_COMMAND, "--stop-with-stdin"],
+                    [sys.executable, "-P", "-X", "utf8", *_COMMAND, "--stop-with-stdin"],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=errors,
                     text=True,
                     start_new_session=True,
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
                 stack.enter_context(child)
                 stack.callback(child.kill)

@@ -112,12 +112,23 @@ class Attachment:
             self.stop(self.explain(sys.exception()))
             recording.subject.repeatable &= self._ran_alone()
             summary = summarise(recording, None if recording.complete else self._cause)
+            summary["verdict"] += self._caveat()
             self._results = Results(recording.columns, recording.table, summary)
             if self._writer:
                 self._writer.finish(self._results)
             if not (recording.complete or self._own_world):  # mosaik may have returned normally.
                 warnings.warn(f"The results are incomplete. {self._cause}", GridWarning, 2)
         return self._results
+
+    def _caveat(self) -> str:
+        """A controller in another simulator can undo the stability of a grid that is certified."""
+        grid = self._grid
+        loop = self._scheduler.in_a_loop_with(grid.bus.sid) if self._scheduler else set()
+        others = sorted(loop - self._own - {carrier.sid for carrier, _ in grid.carriers})
+        names = ", ".join(others[:3]) + " and others" * (len(others) > 3)
+        return f" This is about fixed inputs: it does not cover the loop through {names}." * bool(
+            names
+        )
 
     def _ran_alone(self) -> bool:
         """Whether the world held a scenario and nothing else, and was to end with it."""
@@ -265,6 +276,7 @@ def _subject(
         {name for name, (entity, _) in grid.dgus.items() if entity.type == "Node"},
         columns,
         repeatable=not own,
+        series=scenario.series if scenario else (),
     )
 
 

@@ -63,6 +63,9 @@ def test_every_command_acts_one_tick_after_its_measurement(kind, reads, lazy):
         world.connect(own, made["dgu1"], ("out", "V_set[V]"), **SHIFTED)
         recorder = mpdc.record(world, made)
         world.run(until=END, print_progress=False, lazy_stepping=lazy)
+    assert ("not cover the loop through Agent-0" in recorder.results().summary["verdict"]) == bool(
+        reads
+    )
     assert_every_command_acted(recorder.results(), sent)
 
 

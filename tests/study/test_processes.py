@@ -1,19 +1,25 @@
 """Simulators in other processes, on loopback."""
 
 import contextlib
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 from commands import COMMAND, call, write
 from grids import event, feeder, paper, ring, run
-from partners import feed, new_world, probe, wire_feeder
+from partners import agent, feed, new_world, probe, wire_feeder
+from reference import worst_error
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.study.running import execute
+
+#: As in the manual.
+CMD = '"%(python)s" -m mosaik_passive_dc serve {} %(addr)s'
 
 
 def servers():
@@ -59,12 +65,60 @@ def stepped_feeder(config, value=0.2):
     return seen
 
 
-def test_cmd_and_connect_give_the_same_results():
+def test_cmd_and_connect_give_the_same_results(tmp_path, monkeypatch):
     with listening("network") as (process, network):
         assert network["connect"].startswith("127.0.0.1:")
-        dgu = {"cmd": "%(python)s -m mosaik_passive_dc serve dgu %(addr)s"}
+        if sys.platform != "win32":  # Python's path has a space.
+            (spaced := tmp_path / "Program Files").symlink_to(sys.prefix)
+            inside = Path(sys.executable).relative_to(sys.prefix)
+            monkeypatch.setattr(sys, "executable", str(spaced / inside))
+        dgu = {"cmd": CMD.format("dgu"), "posix": True}
         assert stepped_feeder({"Network": network, "DGU": dgu}) == stepped_feeder({})
         assert process.wait(60) == 0
+
+
+@pytest.mark.slow
+def test_a_recorded_world_of_remote_simulators_loses_no_command():
+    config = {name: {"cmd": CMD.format(name.lower()), "posix": True} for name in ("Network", "DGU")}
+    with new_world(config=config, mosaik_config={"start_timeout": 60}) as world:
+        made = mpdc.build(world, mpdc.scenario_from_dict(feeder()), feedback_period=20_000)
+        own = agent(world, lambda tick, _: 49 + tick / 20_000, 20_000)
+        first = {"out": 48.0}
+        world.connect(own, made["dgu1"], ("out", "V_set[V]"), time_shifted=1, initial_data=first)
+        recorder = mpdc.record(world, made, [(own, "out")])
+        world.run(until=60_001, print_progress=False, lazy_stepping=False)
+    changes = [event((20_000 * k + 1) / 1e6, "dgu1", setpoint=49.0 + k) for k in range(3)]
+    results = recorder.results()
+    assert not results.warnings and worst_error(feeder(changes), results) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_error_of_someone_elses_remote_simulator_marks_the_record_incomplete(tmp_path):
+    (tmp_path / "theirs.py").write_text("""
+import mosaik_api_v3
+from partners import Feed
+
+class Failing(Feed):
+    def init(self, sid, time_resolution):
+        return super().init(sid, time_resolution, {0: 0.1, 100_000: 0.2})
+    def get_data(self, outputs):
+        assert self.value < 0.2, "out of data"
+        return super().get_data(outputs)
+
+mosaik_api_v3.start_simulation(Failing())
+""")
+    tests = Path(__file__).parents[1]
+    path = {"PYTHONPATH": os.pathsep.join(map(str, [tests, tests.parent]))}
+    theirs = {"cmd": '"%(python)s" theirs.py %(addr)s', "posix": True, "cwd": tmp_path, "env": path}
+    with new_world(config={"Theirs": theirs}, mosaik_config={"start_timeout": 60}) as world:
+        load = wire_feeder(world)["load1"]
+        world.connect(world.start("Theirs").Feed(), load, ("value", "G_load[S]"))
+        recorder = mpdc.record(world)
+        world.run(until=10**6, print_progress=False)  # mosaik only logs the error.
+    with pytest.warns(
+        mpdc.GridWarning, match="incomplete.*Theirs-0 raised AssertionError.*of data"
+    ):
+        assert not recorder.results().complete
 
 
 def test_a_remote_error_is_not_hidden():

@@ -1,5 +1,6 @@
 """Users' own converters."""
 
+import json
 import math
 import runpy
 from pathlib import Path
@@ -33,7 +34,7 @@ def with_slopes(change):
     "kind",
     [
         "Saturating",
-        pytest.param("Clipped", marks=pytest.mark.xfail(reason="3 mV after its kink")),
+        "Clipped",
         *(pytest.param(kind, marks=slow) for kind in ("OneWay", "DeadBand", "Stiff", "Ceramic")),
         pytest.param("WithJacobian", marks=slow),
     ],
@@ -80,7 +81,7 @@ def test_it_gets_what_the_same_dgu_gets_and_that_is_saved(tmp_path):
     stored = mpdc.load_results(tmp_path)
     assert stored.summary == own.summary and not stored.summary["repeatable"]
     np.testing.assert_allclose(stored["dgu1.ζ"], own["dgu1.ζ"], rtol=1e-12)
-    assert "ζ" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert json.dumps("ζ") in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_an_unstable_source_is_called_so_though_it_starts_at_rest():
@@ -145,6 +146,17 @@ def test_a_state_may_rest_on_the_edge_of_its_domain():
         guess=lambda _, setpoint: [0, setpoint, 0, 0],
     )
     assert run(feeder(), sources={"dgu1": source})["dgu1.i"] == pytest.approx(48 / 10.55)
+
+
+def test_a_high_gain_beside_a_limit_does_not_blur_the_linearisation():
+    source = bent(
+        states=("v",),
+        derivative=lambda _, x, i_out, setpoint: (np.clip(1e6 * (setpoint - x), -9, 9) - i_out) / C,
+        voltage=lambda _, x: x[0],
+        guess=lambda _, setpoint: [setpoint],
+    )
+    results = run(feeder(duration=0.05), sources={"dgu1": source})
+    assert results.summary["dgus"]["dgu1"]["poles"] == [[pytest.approx(-1e6 / C, rel=1e-4), 0]]
 
 
 FROM_THE_START = {

@@ -12,9 +12,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
+
+#: A difference's backward step is shorter, or limits on both sides would pass for a straight line.
+_BACK = 0.9
 
 
 class Source(abc.ABC):
@@ -145,39 +148,55 @@ class Equations:
         return " at " + ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
     def slopes(self, x: Floats, currents: Floats, setpoints: Floats) -> Slopes:
-        """Differences at states of shape (states, sources), central where the equations allow."""
+        """Central differences at states of shape (states, sources)."""
         size, point = self.size, np.vstack([x, currents])
         steps = 1e-6 * np.maximum(np.abs(point), np.vstack([self.scale + 0 * x, 1 + 0 * currents]))
-        shifts = np.eye(size + 1)[..., None] * steps[:, None]
-
-        def between(upper: float, lower: float) -> Floats:
-            points = point[:, None] + np.concatenate([upper * shifts, lower * shifts], axis=1)
-            values = np.concatenate(
-                [self.derivative(points[:-1], points[-1], setpoints), [self.voltage(points[:-1])]]
-            )
-            rise: Floats = values[:, : size + 1] - values[:, size + 1 :]
-            return (rise / ((upper - lower) * steps)).transpose(2, 0, 1)
-
-        try:
-            found = between(1, -1)
-        except SourceError:  # Such as the root of a state that is 0.
-            found = between(1, 0)
+        found, doubt, kinked = self._differences(point, steps, setpoints)
+        # With high gains a step can reach a limit that is far away. Only a kink right here stays.
+        for shrink in (30, 900, 27_000):
+            if not kinked.any():
+                break
+            closer, less, still = self._differences(point, steps / shrink, setpoints)
+            found, doubt = np.where(kinked & ~still, [closer, less], [found, doubt])
+            kinked &= still
+        found = found.transpose(2, 0, 1)
         if type(self.source).jacobian is not Source.jacobian:
             call = x[:, 0].copy(), float(currents[0]), float(setpoints[0])
-            given = self._gather("jacobian", [call], (size, size))[..., 0, 0]
-            # Rounding limits what differences can tell, and at a kink either side's slope is right.
-            noise = 1e-12 * (np.abs(found[0]) @ np.abs(point[:, 0]))[:, None] / steps[:, 0]
-            slack = (1e-3 * np.abs(found[0]) + noise + 1e-12)[:size, :size]
-            J = found[0, :size, :size]
-            if (np.abs(given - J) > slack).any():
-                slack += 1.001 * np.abs(between(1, 0)[0, :size, :size] - J)
-            self._adopt(given, J, np.abs(given - J) <= slack, call)
+            given, J = self._gather("jacobian", [call], (size, size))[..., 0, 0], found[0, :-1, :-1]
+            self._adopt(given, J, np.abs(given - J) <= doubt[:-1, :-1, 0], call)
         return Slopes(found[:, :size, :size], found[:, :size, size], found[:, size, :size])
 
-    def _adopt(self, given: Floats, J: Floats, agrees: Any, call: tuple[Any, ...]) -> None:
+    def _differences(
+        self, point: Floats, steps: Floats, setpoints: Floats
+    ) -> tuple[Floats, Floats, Bools]:
+        """The slopes of (x', v) by (x, i_out), as (rows, columns, sources), and how sure they are.
+
+        The third result marks the columns in which the slopes on the two sides differ.
+        """
+
+        def at(shifts: Floats) -> Floats:
+            x, currents = point[:-1, None] + shifts[:-1], point[-1] + shifts[-1]
+            return np.concatenate([self.derivative(x, currents, setpoints), [self.voltage(x)]])
+
+        count = len(point)
+        shifts = np.eye(count, count + 1)[..., None] * steps[:, None]  # The last is the centre.
+        try:
+            values = at(np.concatenate([shifts, -_BACK * shifts[:, :-1]], axis=1))
+        except SourceError:  # Such as the root of a state that is 0.
+            values = at(shifts)
+        centre = values[:, count, None]
+        above = (values[:, :count] - centre) / steps
+        behind = values[:, count + 1 :]
+        below = (centre - behind) / (_BACK * steps) if behind.size else above
+        slopes, gap = (_BACK * above + below) / (1 + _BACK), np.abs(above - below) / (1 + _BACK)
+        terms = np.abs(centre) + (np.abs(slopes) * np.abs(point)).sum(axis=1, keepdims=True)
+        blur = 1e-3 * np.abs(slopes) + 1e-14 * terms / steps
+        return slopes, gap + blur + 1e-12, (gap > blur).any(axis=0)
+
+    def _adopt(self, given: Floats, J: Floats, agrees: Bools, call: tuple[Any, ...]) -> None:
         """Put a user's Jacobian into J. A wrong entry would give a wrong verdict on stability.
 
-        At the first point it is refused. Later, as in a limit that it leaves out, it is passed over.
+        At the first point it is refused. Later, as in a limit that it omits, it is passed over.
         """
         if not self._checked and not agrees.all():
             (row, column), states = np.argwhere(~agrees)[0], self.source.states
