@@ -133,7 +133,8 @@ class Findings:
             )
             lines += [("not settled", text)] if last["dip"] is not None else []
         if (error := summary.get("sharing_error")) is not None:
-            lines.append(("sharing error", f"{figure(round(100 * error, 3), 3)} % at the end"))
+            percent = figure(100 * error, 3) if error >= 1e-5 else "under 0.001"
+            lines.append(("sharing error", f"{percent} % at the end"))
         lines += self._charges()
         if skipped := summary["skipped"]:
             first, final = (self.calendar.moment(t) for t in (skipped["first"], skipped["last"]))

@@ -40,8 +40,8 @@ def quantity(value: float | None, unit: str, digits: int = 3) -> str:
 
 
 def denoised(value: float, tolerance: float) -> float:
-    """A result without the digits far below the tolerance, which are rounding noise."""
-    return round(value, 1 - math.floor(math.log10(tolerance))) + 0.0
+    """A result, or 0 if it is so far below the tolerance that it is noise."""
+    return value if abs(value) >= tolerance / 10 else 0.0
 
 
 def measured(value: float | None, place: str | None, tolerance: float, digits: int = 3) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-import io
+import itertools
 import json
 import os
 from collections.abc import Sequence
@@ -47,12 +47,12 @@ def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], Table, dict[
     try:
         with (path / CSV).open(encoding="utf-8-sig") as file:
             header = [original_text(cell) for cell in next(csv.reader([file.readline()]))]
-            body = file.read()
-        if header != columns:
-            raise ValueError(f"its columns differ from those in {SUMMARY}")
-        rows = np.zeros((0, len(columns)))
-        if body.strip():
-            rows = np.loadtxt(io.StringIO(body), delimiter=",", quotechar='"', ndmin=2)
+            if header != columns:
+                raise ValueError(f"its columns differ from those in {SUMMARY}")
+            rows, lines = np.zeros((0, len(columns))), filter(str.strip, file)
+            if first := next(lines, None):
+                body = itertools.chain([first], lines)
+                rows = np.loadtxt(body, delimiter=",", quotechar='"', ndmin=2)
         if rows.shape != (count, len(columns)):
             raise ValueError(f"it has {len(rows)} rows, and {SUMMARY} says {count}")
         own = rows[:, : len(columns) - len(summary.get("extra", ()))]  # Others may send NaN.

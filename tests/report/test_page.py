@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+from commands import call, write
 from grids import dgu, event, feeder, grid, line, load, ring, run
 from playwright.sync_api import sync_playwright
 
@@ -85,6 +86,7 @@ def test_traces_zoom_give_values_and_hide_and_names_stay_text(tmp_path, visit):
     assert results.time[row] == pytest.approx(0.052, abs=1e-3)
     assert float(read[foreign]) == pytest.approx(results[f"{foreign}.V[V]"][row], abs=1e-4)
 
+    assert "Beyond" not in page.locator("#traces figcaption").first.inner_text()
     lowest = scale(page)[0]
     page.locator("#traces .u-label", has_text=foreign).first.click()
     assert lowest < results[f"{foreign}.V[V]"].min() < scale(page)[0]
@@ -117,6 +119,21 @@ def test_a_year_stays_small_and_zooms_to_a_microsecond(tmp_path, visit):
     read = point_at(page, 0.5)
     assert (read["at"], read["b0"]) == ("2026-06-23 14:40:00.00001", "75")
     assert re.fullmatch(r"time after E1 at .* \[µs\]", page.evaluate(f"{TRACES}.axis.label"))
+
+
+@pytest.mark.slow
+def test_the_pages_of_a_design_and_a_screening_keep_names_as_text(tmp_path, capsys, visit):
+    formula, script, maths, foreign, quoted = AWKWARD
+    tables = grid(
+        [dgu(script, formula)],
+        [load(maths, foreign, capacitance=1e-4, conductance=0.1)],
+        [line(quoted, formula, foreign, resistance=1.0)],
+    )
+    for command in ("design", "screen"):
+        assert call(capsys, command, write(tmp_path, tables), "--out", tmp_path / command)[0] == 0
+        page = visit(tmp_path / command / f"{command}.html")
+        assert page.locator("img").count() == 0 and script in page.locator("body").inner_text()
+        assert set(AWKWARD) <= set(page.locator("svg text").all_text_contents())
 
 
 @pytest.mark.slow

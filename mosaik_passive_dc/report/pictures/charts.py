@@ -47,10 +47,11 @@ class Chart(NamedTuple):
         dead = DEAD * lines.max() if self.voltages else -np.inf
         sampled = (np.interp(even, times, line) for line in lines.T)
         alive = [each[each > dead] for each in sampled if (each > dead).sum() >= 100]
+        # The first and last values are what a grid rests at, however briefly.
+        ends = [value for value in lines[[0, -1]].ravel() if value > dead]
 
         def bulk(tail: float) -> list[float]:
-            """The first and last values are what a grid rests at, however briefly."""
-            return [x for v in alive for x in (*np.quantile(v, [tail, 1 - tail]), v[0], v[-1])]
+            return [*ends, *(x for each in alive for x in np.quantile(each, [tail, 1 - tail]))]
 
         tries = [(bulk(0.015), 1e-4 * whole, True)]
         if self.voltages:
@@ -60,7 +61,7 @@ class Chart(NamedTuple):
             tries.append((bulk(0.1), 1e-4 * whole, False))  # Without a fault.
         for values, least, preferred in tries:
             low, high = min(values, default=0.0), max(values, default=0.0)
-            if values and least <= high - low < whole / 3:
+            if alive and least <= high - low < whole / 3:
                 margin = max(0.3 * (high - low), 1e-4 * whole)
                 return Usual(
                     max(low - margin, float(lines.min())),

@@ -114,4 +114,5 @@ class Course:
         # Error control spends its first steps on the fastest motion, so they give its time scale.
         fast = table.row(min(table.last_at(time) + 70, table.last_at(end)))[0] - time
         peak = (event["moved_current_time"] or event["peak_current_time"] or end) - time
-        return min(max(fast, 4 * peak if peak < 3 * fast else 0.0) or slow, slow / 5), slow
+        early = peak < max(3 * fast, slow / 20)
+        return min(max(fast, 4 * peak if early else 0.0) or slow, slow / 5), slow
