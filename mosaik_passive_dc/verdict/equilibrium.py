@@ -16,6 +16,8 @@ from mosaik_passive_dc.verdict.fleet import Fleet, NoEquilibriumError
 
 #: An island that reaches this many times its level has no equilibrium.
 _ENDLESS = 1e4
+#: S: above its max_voltage a load leaks this, so that an island with no other load rests there.
+_LEAK = 1e-9
 
 
 class Equilibrium(NamedTuple):
@@ -172,7 +174,7 @@ class _Search:
                 tangents, at = fleet.tangents(leash.values[:dgus]), at.copy()
                 at[bounded, 0] = leash.values[dgus:]
                 self._misses = np.abs(tangents[0] * waves + tangents[1] - voltages)
-                drawn = sinks.drawn(new)
+                drawn = self._drawn(new)
                 missed = np.abs(slope * new + rest - drawn) - 0.01 * np.abs(drawn)
                 fits = bool(
                     max(np.abs(leash.values - wanted).max(), self._misses.max()) <= 1e-9 * level
@@ -186,23 +188,31 @@ class _Search:
                 return None
             moved = np.abs(new - at)[self._active].max(initial=0.0)
             if len(bounded):
-                moved = max(moved, np.abs(sinks.drawn(new) - slope * new - rest)[bounded].max())
+                moved = max(moved, np.abs(self._drawn(new) - slope * new - rest)[bounded].max())
             if moved <= (1e-8 if ideal else 1e-11) * level:
                 return x
             at, leash = np.where(self._active, new, at), _Leash(leash.values, scale)
         return None
 
+    def _leak(self, at: Floats) -> Floats:
+        sinks = self._circuit.sinks
+        return _LEAK * ((at >= sinks.max_voltage) & sinks.curtailable[:, None])
+
+    def _drawn(self, at: Floats) -> Floats:
+        sinks = self._circuit.sinks
+        return sinks.drawn(at) + self._leak(at) * np.maximum(at - sinks.max_voltage, 0)
+
     def _linearised(self, at: Floats, ideal: bool) -> tuple[Floats, Floats]:
         """Each sink as slope·v + rest."""
         sinks = self._circuit.sinks
         if not ideal:
-            slope = np.maximum(np.maximum(sinks.chord(at), sinks.slope(at)), 0.0)
-            rest = sinks.drawn(at) - slope * at
+            slope = np.maximum(np.maximum(sinks.chord(at), sinks.slope(at)), self._leak(at))
+            rest = self._drawn(at) - slope * at
         elif sinks.curtails:
             above = np.maximum(at, sinks.min_voltage * (1 + 1e-12))
             generator = self._generator[:, None]
-            slope = np.where(generator, sinks.slope(above), -sinks.power / at**2)
-            drawn = np.where(generator, sinks.drawn(above), sinks.current + sinks.power / at)
+            slope = np.where(generator, sinks.slope(above) + self._leak(at), -sinks.power / at**2)
+            drawn = np.where(generator, self._drawn(above), sinks.current + sinks.power / at)
             rest = drawn - slope * at
         else:
             slope, rest = -sinks.power / at**2, sinks.current + 2 * sinks.power / at

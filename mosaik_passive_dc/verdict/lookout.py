@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes
+from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 from mosaik_passive_dc.dynamics.network.linear import totals
-from mosaik_passive_dc.dynamics.network.pacing import Outlook
+from mosaik_passive_dc.dynamics.network.outlook import Outlook
 from mosaik_passive_dc.dynamics.network.stepper import Network
 from mosaik_passive_dc.verdict.equilibrium import Equilibrium
 from mosaik_passive_dc.verdict.judge import Finding, Judge
@@ -20,6 +23,7 @@ from mosaik_passive_dc.verdict.judge import Finding, Judge
 _DEAD = 1e-3
 #: Modes that decay by this many time constants in a step are not computed again for other loads.
 _LONG_GONE = 1000
+_KEPT = 16
 
 
 class Lookout:
@@ -40,7 +44,10 @@ class Lookout:
         self._start = (
             (network.circuit, list(network.ports.terminals), steady) if undisturbed else None
         )
-        self._modes: tuple[object, Complexes] | None = None
+        self._modes: dict[object, Complexes] = {}
+        #: At the last stable equilibrium: the DGUs' models, and their conductances at rest.
+        self._models: Sequence[Impedance] = ()
+        self._stiffness: Floats = np.zeros(len(network.dgu_currents))
 
     def foresee(self, disturbance: Disturbance) -> Outlook | None:
         """Judge the new equilibrium. Return None if an input has changed too little for that."""
@@ -59,7 +66,7 @@ class Lookout:
         if finding is None:
             return Outlook()
         point = finding.equilibrium.point
-        outlook = Outlook(point.state, stable=finding.level not in ("unstable", "unknown"))
+        outlook = Outlook(point, stable=finding.level not in ("unstable", "unknown"))
         if is_event and not self._keeps_overshoot():
             voltages = pack(point.state[: circuit.layout.size])
             self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
@@ -67,18 +74,36 @@ class Lookout:
             storage = np.append(circuit.layout.capacitance, circuit.layout.inductance)
             cost = float(storage @ (network.state - point.state) ** 2) / 2
             self._notes.append({"kind": "cost", "tick": network.now, "cost": cost})
-            outlook = outlook._replace(waves=point.waves(circuit))
+            outlook = outlook._replace(costed=True)
         if self._skipping and outlook.stable:
+            outlook = self._with_shift(outlook, finding)
             outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
         return self._with_growth(outlook, finding.equilibrium)
+
+    def _with_shift(self, outlook: Outlook, finding: Finding) -> Outlook:
+        network, point = self._network, finding.equilibrium.point
+        if finding.impedances == self._models and not network.ports.provisional:
+            return outlook
+        gain = self._judge.fleet.tangents(point.waves(network.circuit))[0]
+        before, self._stiffness = self._stiffness, (1 - gain) / np.maximum(gain, 1e-9)
+        self._models, released = finding.impedances, self._stiffness > 2 * np.abs(before)
+        # Until a DGU leaves its limit, what it will then take over charges the capacitors.
+        taken_over = np.abs(point.dgu_currents - network.dgu_currents)[released].min(initial=np.inf)
+        moves = np.abs(point.state[: network.layout.size] - network.voltages)
+        drift = float(self._judge.equilibria.capacitance @ moves / max(taken_over, 1e-30))
+        return outlook._replace(shifts=True, drift=drift)
 
     def _keeps_overshoot(self) -> bool:
         """Whether an island has only one-way DGUs and no load, and so rests wherever it gets to."""
         circuit, layout, fleet = self._network.circuit, self._network.layout, self._judge.fleet
         if fleet.absorbing.all():
             return False
-        islands, loaded = circuit.islands, (circuit.shunt > 0) | (layout.dgu_sum @ fleet.absorbing > 0)
-        loaded[circuit.sinks.bus] = True
+        islands, loaded = (
+            circuit.islands,
+            (circuit.shunt > 0) | (layout.dgu_sum @ fleet.absorbing > 0),
+        )
+        sinks = circuit.sinks
+        loaded[sinks.bus[(np.maximum(sinks.current, sinks.power) > 0)[:, 0]]] = True
         return not np.isin(islands[layout.dgu_bus[fleet.delivering]], islands[loaded]).all()
 
     def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
@@ -109,8 +134,8 @@ class Lookout:
     def _find_modes(self, finding: Finding, step: float) -> Complexes:
         circuit, layout = self._network.circuit, self._network.layout
         regime = circuit.closed.tobytes(), finding.impedances
-        if self._modes and self._modes[0] == regime:
-            return self._modes[1]
+        if regime in self._modes:
+            return self._modes[regime]
         voltages = finding.equilibrium.point.state[: layout.size]
         modes = self._judge.stability.modes(circuit, voltages, finding.impedances)
         if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
@@ -118,8 +143,10 @@ class Lookout:
             decay = (layout.resistance[coils] / layout.inductance[coils]).min(initial=1e12) / 2
             poles = [model.poles for model in set(finding.impedances)]
             modes = np.unique(np.concatenate([*poles, [-decay + 1e12j]]))
-        ringing = modes[modes.imag > -modes.real]
-        self._modes = (regime, modes) if (ringing.real * step < -_LONG_GONE).all() else None
+        if len(self._modes) > _KEPT:
+            self._modes.clear()
+        if (modes.real * step < -_LONG_GONE).all():
+            self._modes[regime] = modes
         return modes
 
     def watch(self, step: StepTrace) -> None:

@@ -132,3 +132,5 @@ class Drive(TypedDict):
     again: NotRequired[bool]
     #: After an event at the start of the solved step: the waves at the new equilibrium.
     target: NotRequired[Packed]
+    #: The planned step skips a transient and ends near these waves: make the ports for there.
+    toward: NotRequired[Packed]

@@ -121,9 +121,9 @@ class Gauge:
         )
         return changes
 
-    def accept(self) -> None:
+    def accept(self, step: Step) -> None:
         """The step that was last measured stands."""
-        self._peaks = self._reached
+        self._peaks, self._last = self._reached, step
 
     def rate(self, step: Step, *, jumped: bool, unproven: bool, lenient: bool) -> Rating:
         """Estimate the error. `jumped` says that something changed at the step's start."""
@@ -167,15 +167,29 @@ class Gauge:
         return _first_overrun(values[watch.guarded], *bounds, step.end - step.origin)
 
     def reserve_crossing(self, step: Step) -> float | None:
-        """The fraction of a step at which a battery has just become empty or full, or left that."""
-        ports, length = self._network.ports, step.end - step.origin
-        if not len(first := ports.reserving):
+        """The fraction of a step at which a battery has just reached the end of its reserve."""
+        ports = self._network.ports
+        if not len(ports.reserving):
             return None
-        energy = np.zeros((len(first), step.watched.shape[1]))
-        power = step.watched[first, 1:] * step.watched[first + 1, 1:]
-        energy[:, 1:] = self._clock.seconds(length) * power @ INTEGRAL
+        energy = np.zeros((len(ports.reserving), step.watched.shape[1]))
+        energy[:, 1:] = self._drawn(step)[0]
         least, most, negligible = ports.reserves()
-        return _first_overrun(energy, least, most, negligible, length)
+        return _first_overrun(energy, least, most, negligible, step.end - step.origin)
+
+    def reserves_last(self, powers: Floats, seconds: float) -> bool:
+        """Whether no battery comes near empty or full while the DGUs give about these powers."""
+        ports = self._network.ports
+        if not len(ports.reserving):
+            return True
+        (least, most, _), (energy, power) = ports.reserves(), self._drawn(self._last)
+        reach = 2 * seconds * (np.abs(powers[ports.watch.owner[ports.reserving]]) + np.abs(power))
+        return bool(((least + reach < energy[:, -1]) & (energy[:, -1] < most - reach)).all())
+
+    def _drawn(self, step: Step) -> tuple[Floats, Floats]:
+        """From each battery: the energy up to each stage, and the power at the end."""
+        first = self._network.ports.reserving
+        power = step.watched[first, 1:] * step.watched[first + 1, 1:]
+        return self._clock.seconds(step.end - step.origin) * power @ INTEGRAL, power[:, -1]
 
 
 def _first_overrun(

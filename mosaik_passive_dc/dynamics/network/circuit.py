@@ -152,13 +152,27 @@ class Sinks:
         ramp = [(1 - CURTAILING) * self.max_voltage, self.max_voltage] * self.curtails
         return np.array([self.min_voltage, *ramp])
 
+    def latch(self, before: Floats, after: Floats) -> bool:
+        """Whether a sink passes its min_voltage between these columns of bus voltages."""
+        return bool(
+            ((before[self.bus] < self.min_voltage) != (after[self.bus] < self.min_voltage)).any()
+        )
+
     def _parts(self, voltage: Floats) -> tuple[Floats, Floats]:
         """The current and the power, with generation curtailed."""
-        if not self.curtails:
+        if not self._curtailed(voltage):
             return self.current, self.power
-        kept = np.clip((1 - voltage / self.max_voltage) / CURTAILING, 0.0, 1.0)
+        kept = np.minimum(np.maximum((1 - voltage / self.max_voltage) / CURTAILING, 0.0), 1.0)
         current, power = self.current, self.power
         return np.maximum(current, kept * current), np.maximum(power, kept * power)
+
+    @functools.cached_property
+    def _ramp(self) -> float:
+        """V: the lowest voltage at which any curtailment begins."""
+        return (1 - CURTAILING) * float(self.max_voltage[self.curtailable].min(initial=np.inf))
+
+    def _curtailed(self, voltage: Floats) -> bool:
+        return self.curtails and bool(voltage.max() > self._ramp)
 
     def chord(self, voltage: Floats) -> Floats:
         """S: current over voltage. It is constant below min_voltage."""
@@ -173,7 +187,7 @@ class Sinks:
         """S: the incremental conductance."""
         held, (current, power) = np.maximum(voltage, self.min_voltage), self._parts(voltage)
         slope = np.where(voltage > self.min_voltage, -power, current * held + power) / held**2
-        if self.curtails:
+        if self._curtailed(voltage):
             generated = -np.minimum(self.current, 0) - np.minimum(self.power, 0) / held
             on_ramp = (voltage > self.kinks[1]) & (voltage < self.max_voltage)
             slope += on_ramp * generated * voltage / held / (CURTAILING * self.max_voltage)

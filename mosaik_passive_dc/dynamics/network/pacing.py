@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Complexes, Floats
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Drive, Port, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 from mosaik_passive_dc.dynamics.network.accuracy import Gauge, Rating
 from mosaik_passive_dc.dynamics.network.complaints import Complaints
+from mosaik_passive_dc.dynamics.network.outlook import Outlook
 from mosaik_passive_dc.dynamics.network.ports import Which
 from mosaik_passive_dc.dynamics.network.skipping import Skipper
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
@@ -34,22 +35,6 @@ _FIRST_MOVE = 100
 _MAX_ROUNDS = 6
 #: The error of a step that has no solution.
 _HOPELESS = 1e3
-
-
-class Outlook(NamedTuple):
-    """Where a disturbance leads, as far as stepping depends on it."""
-
-    #: The state at the equilibrium, if there is one.
-    state: Floats | None = None
-    #: The DGUs' waves there, if they are to add their part of the optimal cost.
-    waves: Floats | None = None
-    #: Whether it is known to be stable.
-    stable: bool = False
-    #: 1/s: the grid's modes, if transients may be skipped.
-    modes: Complexes | None = None
-    #: The dead buses that generation will raise, and how fast that begins, in 1/s.
-    waking: Bools | None = None
-    growth: float = 0.0
 
 
 class _Rated(NamedTuple):
@@ -75,7 +60,9 @@ class Pacer:
         self.gauge = Gauge(network, settings, clock)
         self._complaints = Complaints(network, self.gauge, settings, clock, notes)
         self._patience = Patience(settings.max_steps)
-        self._skipper = Skipper(clock) if settings.transients == "events" else None
+        self._skipper = (
+            Skipper(network, self.gauge, clock) if settings.transients == "events" else None
+        )
         self._outlook = Outlook()
         #: What happened at the origin of the step under way, and whether it has been foreseen.
         self._disturbance: Disturbance | None = None
@@ -93,7 +80,7 @@ class Pacer:
     def disturb(self, kind: Disturbance, names: list[str]) -> None:
         """Say that these elements have changed at the present step boundary."""
         self._disturbance = "event" if self._disturbance == "event" else kind
-        self._foreseen, self._control.unproven = False, True
+        self._foreseen, self._control.unproven, self._control.crossing = False, True, 0
         self._changed += names
         self._patience.reset()
         if kind == "event":
@@ -109,17 +96,13 @@ class Pacer:
         if network.relevel():
             self.gauge.rescale()
         self._outlook = outlook = self._foresee(self._disturbance) or self._outlook
-        if outlook.waking is not None and outlook.state is not None:
-            network.wake(outlook.waking, outlook.state)
-        if skipper := self._skipper:
-            skipper.know(outlook.modes)
-            if self._disturbance == "event" or outlook.waking is not None:
-                skipper.stop()
-            else:
-                skipper.begin(self._changed, self._control.boundary(network.now) - network.now)
-            if skipper.active and outlook.state is not None:
-                moves = np.abs(outlook.state - network.state)
-                skipper.size = float((moves * self.gauge.weights[: len(moves)]).max())
+        if outlook.waking is not None and outlook.point:
+            network.wake(outlook.waking, outlook.point.state)
+        if self._skipper and (self._disturbance == "event" or outlook.waking is not None):
+            self._skipper.stop()
+        elif self._skipper:
+            interval = self._control.boundary(network.now) - network.now
+            self._skipper.begin(outlook, self._changed, interval)
         self._changed = []
 
     def advance(self, tick: int, ports: Sequence[Port]) -> StepTrace | None:
@@ -129,7 +112,8 @@ class Pacer:
         step = rated.step if rated else self.ahead
         assert step is not None
         self._drives = [{"next": 0, "end": 0, "solved": step.end} for _ in self._ports.slices]
-        waves = self._outlook.waves
+        point = self._outlook.point if self._outlook.costed else None
+        waves = point.waves(self._network.circuit) if point else None
         for drive, part in zip(self._drives, self._ports.slices, strict=True):
             if not known:
                 drive["currents"] = pack(step.dgu_currents[part])
@@ -138,7 +122,7 @@ class Pacer:
             if waves is not None:
                 drive["target"] = pack(waves[part])
         if waves is not None:
-            self._outlook = self._outlook._replace(waves=None)
+            self._outlook = self._outlook._replace(costed=False)
         if not rated or step.end > tick:
             self.ahead, self._accepted = step, rated
             return None
@@ -155,12 +139,12 @@ class Pacer:
             rated = self._force("planned", tick)
             control.taken(length, rated.rating.end_error, tried=False)
             return rated
-        if self._disturbance == "event":  # The DGUs' news came after the step was planned.
-            return self._force("short", tick)
+        skipper = self._skipper if self._skipper and self._skipper.active else None
+        if self._disturbance == "event" or (skipper and skipper.toward is not None):
+            return self._force("short", tick)  # The DGUs' news came after the step was planned.
 
         trial = self._try()
         error, crossing = (trial.rating.end_error if trial else _HOPELESS), None
-        skipper = self._skipper if self._skipper and self._skipper.active else None
         if trial and skipper and skipper.blind:
             error = 0.0
         if trial and self._ports.provisional and (error < 10 or skipper):
@@ -183,7 +167,9 @@ class Pacer:
             skipper.stop()
         rated = self._force("short", tick)
         if crossing is not None and accurate:
-            control.stop_at(crossing)
+            control.crossing = crossing
+            if skipper and skipper.active and (self._skip_planned or self._disturbance):
+                skipper.begin(self._outlook, [], crossing - tick)
         elif skipper and skipper.active and skipper.refused():
             pass
         elif not (self._disturbance and rated.rating.error > 1):  # Else the jump may be over.
@@ -224,23 +210,29 @@ class Pacer:
             step, self.gauge.rate(step, jumped=jumped, unproven=unproven, lenient=lenient)
         )
 
+    def _step(self, which: Which, end: int, *, insist: bool) -> _Rated:
+        goal = self._skipper.goal if self._skipper and which == "planned" else None
+        return self._rate(self._network.solve(which, end, goal, insist=insist))
+
     def _try(self) -> _Rated | None:
         skipping = self._skipper is not None and self._skipper.active
         try:
-            trial = self._rate(self._network.solve("planned", self._end, insist=skipping))
+            trial = self._step("planned", self._end, insist=skipping)
         except (NotConvergedError, np.linalg.LinAlgError):
             return None
-        if skipping and trial.rating.error > 1:  # Newton's method may have found a collapse.
-            sinks, state = self._network.circuit.sinks, self._network.state
-            margins = state[sinks.bus, None] - sinks.min_voltage
-            if (margins * (margins + trial.step.changes[sinks.bus]) < 0).any():
-                return None
+        voltages, sinks = self._network.state[:, None], self._network.circuit.sinks
+        if (
+            skipping
+            and trial.rating.error > 1
+            and sinks.latch(voltages, voltages + trial.step.changes)
+        ):
+            return None
         return trial if math.isfinite(trial.rating.error) else None
 
     def _force(self, which: Which, end: int) -> _Rated:
         """Solve a step that cannot be taken back."""
         try:
-            rated = step, rating = self._rate(self._network.solve(which, end, insist=True))
+            rated = step, rating = self._step(which, end, insist=True)
         except (NotConvergedError, np.linalg.LinAlgError) as error:
             raise self._complaints.unsolvable(error) from None
         length, skipping = end - step.origin, self._skipper is not None and self._skipper.active
@@ -274,7 +266,7 @@ class Pacer:
         if skipper:
             self._note_skipping(skipper, step, skipped)
         network.commit(step)
-        self.gauge.accept()
+        self.gauge.accept(step)
         self._disturbance, self.ahead, self._rounds = None, None, []
         return trace
 
@@ -320,7 +312,11 @@ class Pacer:
         end = skipper.plan(now, control.boundary(now)) if skipper else None
         self._skip_planned = end is not None
         self._end, self._shortened = control.plan(now) if end is None else (end, False)
-        return now + 1 if self._wary() or self._ports.steered else self._end
+        sure = skipper is not None and self._skip_planned and skipper.is_sure(self._end - now)
+        if skipper and (waves := skipper.take_toward()) is not None:
+            for drive, part in zip(self._drives, self._ports.slices, strict=True):
+                drive["toward"] = pack(waves[part])
+        return now + 1 if (self._wary() and not sure) or self._ports.steered else self._end
 
     def _risky(self) -> bool:
         """Whether a transient could start or grow by itself."""

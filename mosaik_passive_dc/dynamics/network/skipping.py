@@ -6,10 +6,15 @@ import functools
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes
+from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import SHAPE_AFTER_JUMP, remainder
+from mosaik_passive_dc.dynamics.network.accuracy import Gauge
+from mosaik_passive_dc.dynamics.network.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.stepper import Network
 
+#: A drift towards a limit may take this part of the interval.
+_BRIEF = 0.01
 #: A step may leave this part of a mode's amplitude wrong, once that has decayed to the end.
 _HARMLESS = 1e-5
 
@@ -21,8 +26,8 @@ class Skipper:
     really dies within the interval, which the grid's modes tell.
     """
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, network: Network, gauge: Gauge, clock: Clock) -> None:
+        self._network, self._gauge, self._clock = network, gauge, clock
         #: Whether an event's transient still lasts. Then nothing is skipped.
         self.resolving = True
         #: Whether steps count by the error at their ends alone.
@@ -31,16 +36,14 @@ class Skipper:
         self.blind = False
         #: The elements whose change has not been reported as skipped yet.
         self.pending: list[str] = []
+        #: The DGUs' waves at the equilibrium, until the DGUs that need them have been told.
+        self.toward: Floats | None = None
         #: In tolerances: how far the last change moves the grid.
-        self.size = 0.0
+        self._size = 0.0
         self._steps_left = 0
+        self._outlook = Outlook()
         self._modes: Complexes | None = None
-        self.know(None)
-
-    def know(self, modes: Complexes | None) -> None:
-        """Take the grid's modes. Without them nothing is skipped."""
-        if modes is None or modes is not self._modes:
-            self._modes, self._assess = modes, functools.lru_cache(maxsize=64)(self._over)
+        self._assess = self._over
 
     def _over(self, ticks: int) -> tuple[bool, float]:
         """Whether half of this interval may go unchecked, and one whole step's error estimate."""
@@ -52,15 +55,45 @@ class Skipper:
         estimate = np.abs(remainder(z) @ SHAPE_AFTER_JUMP[-1])
         return bool(left.max(initial=0) < _HARMLESS), float(estimate.max(initial=0))
 
-    def begin(self, names: list[str], interval: int) -> None:
+    def begin(self, outlook: Outlook, names: list[str], interval: int) -> None:
         """An input has changed these elements, this many ticks before the next boundary."""
-        self.active = not self.resolving and self._assess(interval)[0]
+        if outlook.modes is not self._modes:
+            self._modes, self._assess = outlook.modes, functools.lru_cache(maxsize=64)(self._over)
+        brief = outlook.drift < _BRIEF * self._clock.seconds(interval)
+        self.active = not self.resolving and brief and self._assess(interval)[0]
         self._steps_left, self.pending = 2 * self.active, self.pending + names
+        self._outlook, self.toward = outlook, None
+        if self.active and outlook.point:
+            moves = np.abs(outlook.point.state - self._network.state)
+            self._size = float((moves * self._gauge.weights[: len(moves)]).max())
+            self.toward = outlook.point.waves(self._network.circuit) if outlook.shifts else None
 
     def stop(self) -> None:
         """Resolve what follows in full."""
         self.resolving, self.active, self.blind = True, False, False
-        self._steps_left, self.pending = 0, []
+        self._steps_left, self.pending, self.toward = 0, [], None
+
+    @property
+    def goal(self) -> Floats | None:
+        """The state near which a step that skips will end."""
+        return self._outlook.point.state if self.active and self._outlook.point else None
+
+    def take_toward(self) -> Floats | None:
+        """Return `toward`, which counts as told."""
+        waves, self.toward = self.toward, None
+        return waves
+
+    def is_sure(self, ticks: int) -> bool:
+        """Whether the equilibrium shows that the planned step will be good, with no trial."""
+        network, point = self._network, self._outlook.point
+        if not point or self._outlook.shifts or network.ports.provisional:
+            return False
+        powers = point.state[network.layout.dgu_bus] * point.dgu_currents
+        return (
+            self._size * _HARMLESS < 0.5
+            and not network.circuit.sinks.latch(network.state[:, None], point.state[:, None])
+            and self._gauge.reserves_last(powers, self._clock.seconds(ticks))
+        )
 
     def plan(self, now: int, boundary: int) -> int | None:
         """The end of the next step, or None to leave that to error control."""
@@ -69,15 +102,15 @@ class Skipper:
             return None
         harmless, estimate = self._assess(boundary - now)
         self._steps_left -= 1
-        if self._steps_left and harmless and self.size * estimate > 0.5 and boundary - now > 3:
+        if self._steps_left and harmless and self._size * estimate > 0.5 and boundary - now > 3:
             self.blind = True
             return (now + boundary) // 2
         return boundary
 
     def refused(self) -> bool:
         """A step was too long. Return whether to try two halves next."""
-        again = self._steps_left > 0
-        self._steps_left, self.size = 2 * again, np.inf if again else self.size
+        again = self._steps_left > 0 and self._size < np.inf
+        self._steps_left, self._size = 2 * again, np.inf
         return again
 
     def arrived(self) -> None:

@@ -85,11 +85,18 @@ class StageSolver:
         )
 
     def solve(
-        self, circuit: Circuit, state: Floats, ports: StepPorts, *, insist: bool
+        self,
+        circuit: Circuit,
+        state: Floats,
+        ports: StepPorts,
+        goal: Floats | None = None,
+        *,
+        insist: bool,
     ) -> tuple[Floats, Floats]:
         """Return the changes of the state and the DGUs' output currents, at the stages.
 
-        Without `insist`, give up early on nonlinear loads: a shorter step is cheaper.
+        Newton's method starts at `goal`, if that is given. Without `insist` it gives up early, as a
+        shorter step is cheaper.
         """
         old, self._circuit = self._circuit, circuit
         if old and (old.closed is not circuit.closed or old.conductance is not circuit.conductance):
@@ -105,8 +112,11 @@ class StageSolver:
         if not len(circuit.sinks.loads):
             solution = self._nodal(Y, fed, sloped=False)
         else:
+            guess = np.zeros((layout.size, STAGES))
+            if goal is not None:
+                guess += (goal - state)[: layout.size, None]
             try:
-                solution = self._simplified_newton(circuit, voltages[:, None], Y, fed)
+                solution = self._simplified_newton(circuit, voltages[:, None], guess, Y, fed)
             except NotConvergedError:
                 if not insist:
                     raise
@@ -151,10 +161,10 @@ class StageSolver:
         return Y.solvers[sloped](fed.ravel()).reshape(-1, MODES)
 
     def _simplified_newton(
-        self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
+        self, circuit: Circuit, start: Floats, change: Floats, Y: _Admittances, fed: Complexes
     ) -> Complexes:
         """Iterate with the loads' slopes frozen for as long as that converges fast."""
-        sinks, size, change = circuit.sinks, len(start), np.zeros((len(start), STAGES))
+        sinks, size = circuit.sinks, len(start)
         by_bus: Operator = circuit.sink_sum
         for attempt in range(3):
             if attempt:

@@ -23,6 +23,8 @@ class StepControl:
         self.longest = self.length = longest
         self._periods = feedback_periods
         self._stops: list[int] = []
+        #: Where a limit is expected to start or end. Each estimate replaces the last.
+        self.crossing = 0
         #: Whether the proposed length is a guess, which must be tried before it is taken.
         self.unproven = True
 
@@ -38,9 +40,10 @@ class StepControl:
         fixed = (now // self.longest + 1) * self.longest
         if self._stops:
             fixed = min(fixed, self._stops[0])
-        for (
-            period
-        ) in self._periods:  # A controller's answer arrives one tick after its measurement.
+        if self.crossing > now:
+            fixed = min(fixed, self.crossing)
+        # A controller's answer arrives one tick after its measurement.
+        for period in self._periods:
             fixed = min(fixed, now + (-now % period or 1))
         return fixed
 

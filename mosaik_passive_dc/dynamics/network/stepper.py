@@ -69,12 +69,15 @@ class Network:
         """V: of the buses."""
         return self.state[: self.layout.size]
 
-    def solve(self, which: Which, end: int, *, insist: bool) -> Step:
-        """Solve a step with the DGUs' ports. It stands only if it is committed."""
+    def solve(self, which: Which, end: int, goal: Floats | None, *, insist: bool) -> Step:
+        """Solve a step with the DGUs' ports. It stands only if it is committed.
+
+        `goal` is the state near which all its stages lie, if that is not the present one.
+        """
         ports = self.ports.step(which, self._clock.seconds(end - self.now))
         # A law that feeds the output current forward magnifies what Newton's method leaves.
         self._solver.accuracy = self._tolerance * (1e-5 if len(self.ports.watch.jumps) else 1e-3)
-        changes, currents = self._solver.solve(self.circuit, self.state, ports, insist=insist)
+        changes, currents = self._solver.solve(self.circuit, self.state, ports, goal, insist=insist)
         return Step(self.now, end, changes, currents, self.ports.watched(which, currents))
 
     def commit(self, step: Step) -> None:

@@ -126,6 +126,10 @@ class Bank(abc.ABC):
         """The optimal cost of settling at these waves, if the theory gives one."""
         return None
 
+    def _releases_on_time(self) -> bool:
+        """Whether this step must end where a battery is released; see `Limits.reserve`."""
+        return False
+
     def _retuned(self, k: int, previous: Loop) -> None:  # noqa: B027
         """Go on with the k-th unit's new loop."""
 
@@ -300,18 +304,17 @@ class Bank(abc.ABC):
         """The ports for the step that the network has planned."""
         limits = self.limits
         if limits.has_batteries and self._ahead is None and len(ended := limits.check_batteries()):
-            before = limits.high.copy(), limits.low.copy()
             limits.refresh(self._clock.seconds(self._now))
-            # Becoming empty or full is a trip. The release from it moves nothing.
-            tighter = (limits.high < before[0]).any() or (limits.low > before[1]).any()
-            self._disturb("event" if tighter else "input", [self.names[k] for k in ended])
+            # Running empty is a trip. Becoming full is a daily routine, like any input.
+            kind: Disturbance = "event" if limits.empty[ended].any() else "input"
+            self._disturb(kind, [self.names[k] for k in ended])
             self._version += 1
         port = self._begin_port(drive)
         port["planned"] = self._step_port(drive["end"])
         if drive["next"] < drive["end"]:
             port["short"] = self._step_port(drive["next"])
         if limits.has_batteries:
-            port["reserve"] = pack(limits.reserve())
+            port["reserve"] = pack(limits.reserve(releases=self._releases_on_time()))
         if self._disturbance:
             port["disturbance"], port["changed"] = self._disturbance, self._changed
             port["terminals"] = self.terminals()

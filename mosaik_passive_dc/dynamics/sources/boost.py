@@ -21,7 +21,14 @@ from mosaik_passive_dc.control.frequency import pade
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
-from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Drive, Port, Start, pack, unpack
+from mosaik_passive_dc.dynamics.exchange.messages import (
+    WAVE_RESISTANCE,
+    Drive,
+    Port,
+    Start,
+    pack,
+    unpack,
+)
 from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, Bank, Unit
 from mosaik_passive_dc.dynamics.sources.equations import Equations, Slopes, Source, SourceError
 from mosaik_passive_dc.dynamics.sources.limits import side_of
@@ -279,7 +286,7 @@ class BoostBank(LinearisedBank):
         at_boundary = super().follow(tick, drive)
         # Error control puts short steps around a kink, so the stages show where a limit starts.
         if at_boundary and (self._sides.any() or self.limits.side.any()):
-            for node, side in zip(NODES.tolist(), self._sides, strict=True):
+            for node, side in zip([0.0, *NODES[:-1].tolist()], self._sides, strict=True):
                 self.limits.enter(side, self._clock.seconds(origin + node * (tick - origin)))
         return at_boundary
 

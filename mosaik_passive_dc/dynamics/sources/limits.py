@@ -90,10 +90,14 @@ class Limits:
         self.empty, self._full = empty, full
         return changed
 
-    def reserve(self) -> Floats:
-        """J: how little and how much each may give before that changes, and a negligible part."""
+    def reserve(self, *, releases: bool) -> Floats:
+        """J: how little and how much each may give before that changes, and a negligible part.
+
+        `releases` is for a bank whose steps do not end where a limit starts: there a battery must
+        be released on time, or the limit of 0 could act again.
+        """
         capacity = np.where(self.batteries, self.capacity, 1.0)
-        margin, room = _HYSTERESIS * capacity, capacity - self.energy
+        margin, room = capacity * (_HYSTERESIS if releases else 1.0), capacity - self.energy
         least = np.where(self.empty, self.energy - margin, np.where(self._full, -np.inf, -room))
         most = np.where(self._full, margin - room, np.where(self.empty, np.inf, self.energy))
         bounds = np.where(self.batteries, [least, most], [[-np.inf], [np.inf]])

@@ -19,12 +19,14 @@ from mosaik_passive_dc.dynamics.exchange.collocation import (
 )
 from mosaik_passive_dc.dynamics.exchange.messages import (
     CURRENT,
+    WAVE_RESISTANCE,
     Drive,
     Packed,
     Port,
     StepPort,
     Terminals,
     pack,
+    unpack,
 )
 from mosaik_passive_dc.dynamics.sources.bank import Bank, Unit
 from mosaik_passive_dc.dynamics.sources.equations import Equations, SourceError
@@ -66,7 +68,9 @@ class LinearisedBank(Bank):
         """`unlimited` are the equations under the sources' own laws, with no limit acting."""
         super().__init__(units, clock, equations.size)
         self._equations, self.unlimited = equations, unlimited
+        #: By their ends: the steps under way, and first guesses from the network's equilibrium.
         self._steps: dict[int, _Stages] = {}
+        self._aimed: dict[int, _Stages] = {}
         self._stale, self._rounds = True, 0
         #: V: the voltages as the network has them.
         self._voltage: Floats = np.zeros(len(units))
@@ -179,9 +183,11 @@ class LinearisedBank(Bank):
 
     def _begin_port(self, drive: Drive) -> Port:
         if self._ahead is None:
-            self._steps, self._rounds = {}, 0
+            self._steps, self._aimed, self._rounds = {}, {}, 0
             with self._blaming():
                 self._prepare_step()
+                if "toward" in drive:
+                    self._aim(unpack(drive["toward"]), drive["end"])
         else:
             self._rounds += 1
         return {"watch": self._watch, "provisional": True}
@@ -192,6 +198,22 @@ class LinearisedBank(Bank):
         self._miss = self._equations.voltage(x[:, None])[0] - self._voltage
         if self._stale or self._disturbance:
             self._linearise(x, self._current)
+
+    def _releases_on_time(self) -> bool:
+        return not self._aimed
+
+    def _aim(self, waves: Floats, end: int) -> None:
+        """Begin the step to `end` with all its stages at rest at these waves."""
+        rest = self._rest(waves)
+        voltages = self._equations.voltage(rest.T[:, None])[0]
+        currents, changes = (voltages - waves) / WAVE_RESISTANCE, (rest - self._state)[:, None]
+        self._linearise(rest.T, currents)
+        changes, at_stages = (
+            changes.repeat(STAGES, axis=1),
+            currents[:, None].repeat(STAGES, axis=1),
+        )
+        seconds, rise = self._clock.seconds(end - self._origin), (voltages - self._voltage)[:, None]
+        self._aimed = {end: self._corrected(seconds, changes, at_stages, 0 * changes, rise)[0]}
 
     def _linearise(self, x: Floats, currents: Floats) -> None:
         self.slopes, self._stale = self._equations.slopes(x, currents, self._driving), False
@@ -209,7 +231,7 @@ class LinearisedBank(Bank):
     def _step_port(self, end: int) -> StepPort:
         with np.errstate(all="ignore"):
             if end not in self._steps:
-                step = self._first_guess(end)
+                step = self._aimed.get(end) or self._first_guess(end)
             else:
                 try:
                     step = self._improve(end)

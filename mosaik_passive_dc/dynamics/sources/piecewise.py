@@ -18,6 +18,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     StepPort,
     Terminals,
     pack,
+    unpack,
 )
 from mosaik_passive_dc.dynamics.sources.bank import APPLIED, VOLTAGE, Bank, Unit
 from mosaik_passive_dc.dynamics.sources.characteristics import Polylines
@@ -150,7 +151,11 @@ class PiecewiseBank(Bank):
 
     def _begin_port(self, drive: Drive) -> Port:
         if self._ahead is None:
-            guards = self._choose_regimes() if self.limits.any or self.limits.side.any() else None
+            guards = None
+            if "toward" in drive and self.limits.any:
+                guards = self._choose_regimes(self._resting_columns(unpack(drive["toward"])))
+            elif self.limits.any or self.limits.side.any():
+                guards = self._choose_regimes(self._columns())
             self._start_columns = self._columns()
             responses = self._current_responses()
             if self._watch[0] != self._version:
@@ -162,9 +167,9 @@ class PiecewiseBank(Bank):
                 self._watch = self._version, {"watch": pack(watch)}
         return self._watch[1].copy()
 
-    def _choose_regimes(self) -> Floats | None:
-        """Enter the regimes that hold now. If they are new, return the range of their guards."""
-        signals = apply(self._current_responses().signals, self._columns())
+    def _choose_regimes(self, columns: Floats) -> Floats | None:
+        """Enter the regimes that hold there. If they are new, return the range of their guards."""
+        signals = apply(self._current_responses().signals, columns)
         command, base = signals[:, _COMMAND], signals[:, _BASE]
         high, low, top, bottom = self._bounds()
         side = side_of(command, base + high, base + low, top, bottom)
