@@ -32,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # again at the exit, would take a fifth of a short run.
         gc.set_threshold(100_000, 10, 100)
         atexit.register(gc.freeze)
+        # pydantic would search every installed package for plug-ins.
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     try:
         return command(arguments)
     except (InputError, RunError) as error:

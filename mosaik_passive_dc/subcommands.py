@@ -206,7 +206,10 @@ def export(arguments: argparse.Namespace) -> int:
     if arguments.c:
         from mosaik_passive_dc.formats.c_header import c_header
 
-        files.append((arguments.c, c_header(scenario), "Its first comment says how to call it."))
+        with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
+            header = c_header(scenario)
+        say("warning", "\n".join(str(each.message) for each in caught))
+        files.append((arguments.c, header, "Its first comment says how to call it."))
     inputs = [arguments.file, *(profile.file for profile in scenario.profiles)]
     for path in paths:
         if os.path.exists(path) and any(path.samefile(file) for file in inputs if file):  # noqa: PTH110

@@ -8,7 +8,7 @@ import time
 
 import pytest
 from commands import COMMAND, call, write
-from grids import event, feeder, paper, run
+from grids import dgu, event, feeder, paper, run
 
 import mosaik_passive_dc as mpdc
 
@@ -78,6 +78,13 @@ def test_design_foresees_what_ends_the_certificate(tmp_path, capsys, tables):
     assert status == 0 and "from t = 0.1 s" in err
     assert "not certified" in out.splitlines()[-1].lower()
     assert not run(tables).certified
+
+
+def test_export_says_which_controller_it_leaves_out(tmp_path, capsys):
+    tables = feeder(source={"sample_rate": 2e4})
+    tables["dgu"].append(dgu("pv", "b", converter="boost", source_voltage=30.0))
+    status, _, err = call(capsys, "export", write(tmp_path, tables), "--c", tmp_path / "out.h")
+    assert status == 0 and err.startswith("warning: ") and "pv" in err
 
 
 def test_no_design_exits_2_and_lists_every_dgu(tmp_path, capsys):

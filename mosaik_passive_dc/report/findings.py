@@ -286,7 +286,7 @@ class Findings:
             listing(
                 "Currents that were cut",
                 ("cut line", "by", "at", "current [A]", "lost"),
-                summary["breakers"],
+                [b for b in summary["breakers"] if denoised(b["current"], self._tolerance)],
                 lambda b: (
                     *(b["line"], "a load" if b.get("chopped") else "its breaker"),
                     *(moment(b["time"]), figure(b["current"]), quantity(b["energy"], "J")),

@@ -5,11 +5,9 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
-import json
 import math
 import os
 import re
-import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -18,6 +16,7 @@ from typing import Any
 
 from mosaik_passive_dc.errors import GridWarning, InputError, RunError
 from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
+from mosaik_passive_dc.formats.toml_text import toml_value
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.fields import Table
@@ -114,7 +113,7 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
         if setting in values:
             raise InputError(f"--set names {setting} twice; put all its values in one list.")
         # Lists of gains hold commas themselves.
-        if isinstance(whole := _toml_value(f"[{listed}]"), list):
+        if isinstance(whole := toml_value(f"[{listed}]"), list):
             values[setting] = whole
             continue
         split = [split_quantity(word.strip("\"'")) or ("0", "") for word in words]
@@ -128,18 +127,8 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
                 f"{setting}: {words[bare[0]]} has no unit and is read in SI units, not in "
                 f"{units[0]}; if that is not meant, give each value its unit."
             )
-        values[setting] = [None if word == DEFAULT else _toml_value(word) for word in words]
+        values[setting] = [None if word == DEFAULT else toml_value(word) for word in words]
     return values, cautions
-
-
-def _toml_value(text: str) -> Any:
-    """The TOML value that a text spells, or else the text, which may be a value with a unit."""
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-        json.dumps(value, allow_nan=False)
-    except (ValueError, TypeError):
-        return text
-    return value
 
 
 def _listed(setting: str, given: Iterable[Any]) -> list[Any]:

@@ -119,6 +119,7 @@ def test_an_outage_that_leaves_a_growing_mode_is_unstable():
         [load("drive", "b", capacitance=2e-4, power=200.0)],
         [line("short", "a", "b", 0.1, 1e-6), line("long", "a", "b", 0.01, 1e-3)],
         tolerance=0.02,
+        max_steps=500,
     )
     found, rows = screen(tables)
     assert [row["element"] for row in found.table()] == ["source", "short", "long"]
