@@ -4,6 +4,7 @@ A page's Python blocks form one script, in which `# prints X` states a line of i
 block that begins with `# NAME.toml` is that file.
 """
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -13,6 +14,8 @@ from pathlib import Path
 import pytest
 from commands import call
 
+import mosaik_passive_dc as mpdc
+from mosaik_passive_dc import control
 from mosaik_passive_dc.model.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
@@ -109,3 +112,14 @@ def test_every_key_of_the_file_is_documented():
     keys = {key for table in tables for key in table["properties"]}
     manual = PAGES["scenario.md"] + PAGES["secondary.md"]
     assert len(keys) > 30 and not {key for key in keys if f"`{key}`" not in manual}
+
+
+@pytest.mark.parametrize("module", [mpdc, control])
+def test_the_reference_has_every_export_and_each_function_as_it_is_called(module):
+    for name in module.__all__:
+        export, text = getattr(module, name), rf"`{name}[`(]"
+        if inspect.isfunction(export):
+            parameters = inspect.signature(export).parameters.values()
+            bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+            text = re.escape(f"`{name}{bare}`")
+        assert re.search(text, PAGES["api.md"]), name

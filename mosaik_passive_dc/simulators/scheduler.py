@@ -1,9 +1,10 @@
-"""Mends three habits of mosaik's scheduler, for a world that holds one of our simulators.
+"""Mends four habits of mosaik's scheduler, for a world that holds one of our simulators.
 
 - Its cache drops values that a time-shifted or slower reader still needs, and delivers None. It
   also grows with the run while any simulator is idle. So the values are pushed to their readers,
   as with `cache=False`.
 - It hands over only the latest value, so an input that changes twice in a step is lost unseen.
+- In 3.6 a triggered simulator leaves a dead wait behind at each step, so time grows quadratically.
 - With `rt_factor` it warns at every step, as every step is late by a little.
 
 This works on what `world.compile` returns, which a simulator in another process cannot reach.
@@ -12,6 +13,7 @@ mosaik does not promise that its shape stays. If it differs, a warning says so.
 
 from __future__ import annotations
 
+import asyncio
 import numbers
 import time
 import uuid
@@ -21,7 +23,6 @@ from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any
 
-import networkx
 import numpy as np
 from mosaik_api_v3 import RemoteMosaikProxy
 
@@ -102,10 +103,26 @@ class _Held(dict[str, dict[str, dict[str, object]]]):
         ]
 
 
+class _SharedWaits:
+    """Stands in for `Progress.has_reached`. Waits for the same time use one entry in its list."""
+
+    def __init__(self, has_reached: Callable[..., Any]) -> None:
+        self._has_reached = has_reached
+        self._waits: dict[object, asyncio.Future[object]] = {}
+
+    async def __call__(self, *target: object) -> object:
+        if target not in self._waits:
+            self._waits[target] = asyncio.ensure_future(self._has_reached(*target))
+            self._waits[target].add_done_callback(lambda _: self._waits.pop(target))
+        return await asyncio.shield(self._waits[target])
+
+
 class Scheduler:
     """One simulator's access to the world that runs it."""
 
     def __init__(self, world: Any, sid: str) -> None:
+        import mosaik  # A simulator in a process of its own starts quicker without it.
+
         self._runners = world.compile(use_cache=True)
         for name in _RUNNER:
             getattr(self._runners[sid], name)
@@ -114,6 +131,10 @@ class Scheduler:
         self._filter: Any = None
         if world.use_cache:
             self._bypass_cache(world)
+        for runner in self._runners.values() if mosaik.__version__.startswith("3.6.") else ():
+            waits = runner.progress.has_reached
+            if runner.triggering_ancestors and not isinstance(waits, _SharedWaits):
+                runner.progress.has_reached = _SharedWaits(waits)
         #: The connections into this simulator.
         self._incoming = [
             (push, Tap(sender, entity, push))
@@ -180,6 +201,8 @@ class Scheduler:
 
     def in_a_loop_with(self, sid: str) -> set[str]:
         """The simulators that both hear this one and send to it, perhaps through others."""
+        import networkx
+
         flow = networkx.DiGraph(self._flow)
         return set(networkx.ancestors(flow, sid) & networkx.descendants(flow, sid))
 

@@ -145,14 +145,20 @@ def test_a_world_that_never_starts_leaves_no_folder_and_says_why(tmp_path):
 
 
 def test_mosaik_keeps_nothing_of_past_steps_so_the_cost_is_linear():
+    waiting = []
     with new_world() as world:
         made = wire_feeder(world, step_size=1000)
+
+        def count(*_):
+            waiting.extend(len(r.progress._futures) for r in world.compile(use_cache=True).values())
+
+        world.connect(made["b"], agent(world, count, kind="event-based"), ("V[V]", "v"))
         idle = agent(world, lambda *_: 1.0, 10**9)
         world.connect(made["b"], idle, ("V[V]", "v"), time_shifted=1, initial_data={"V[V]": 0.0})
         recorder = mpdc.record(world, extra=[(agent(world, lambda *_: 1.0, 10**9), "out")])
         world.run(until=END, print_progress=False)
         runners = world.compile(use_cache=True).values()
-    assert recorder.results().summary["steps"] < 210
+    assert recorder.results().summary["steps"] < 210 and max(waiting) < 10
     assert not any(runner.outputs or len(runner.next_steps) > 1 for runner in runners)
 
 
