@@ -42,7 +42,7 @@ def assert_every_command_acted(results, sent, delay=1):
         assert read == pytest.approx(np.interp(tick / 1e6, results.time, results["b.V[V]"]))
 
 
-@pytest.mark.parametrize("lazy", [True, False])
+@pytest.mark.parametrize("lazy", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize(
     ("kind", "reads"),
     [

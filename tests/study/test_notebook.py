@@ -65,6 +65,7 @@ def cell(tmp_path_factory):
         yield run
 
 
+@pytest.mark.slow
 def test_runs_and_hand_made_worlds_work_stop_and_show_as_tables(cell):
     """One test, since a kernel is slow to start, and each part must leave it fit for the next."""
     shown = cell(

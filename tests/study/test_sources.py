@@ -33,7 +33,7 @@ def with_slopes(change):
 @pytest.mark.parametrize(
     "kind",
     [
-        "Saturating",
+        pytest.param("Saturating", marks=slow),
         "Clipped",
         *(pytest.param(kind, marks=slow) for kind in ("OneWay", "DeadBand", "Stiff", "Ceramic")),
         pytest.param("WithJacobian", marks=slow),
