@@ -48,7 +48,8 @@ def link_findings(scenario: Scenario) -> tuple[list[str], list[str]]:
     if scenario.secondary is None:
         return [], []
     consensus = scenario.secondary.kind == "consensus"
-    links = sharing_links(scenario) if consensus else []
+    needed = scenario.secondary.links is not None or any(event.link for event in scenario.events)
+    links = sharing_links(scenario) if consensus and needed else []
     problems = [
         f"event {number} (secondary): link = {list(event.link)} is not one of the links; "
         + ("add it to links" if consensus else 'leave it out, or set kind = "consensus"')

@@ -13,11 +13,13 @@ from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.model.scenario import SECONDARY, Series
 
 #: The most times, DGUs and outages in a course.
-_POINTS, _CURVES, _OUTAGES = 400, 12, 1000
+_POINTS, _CURVES, _OUTAGES = 400, 10, 1000
 #: A: an island with less current for each DGU is idle, and its spread is measured against this.
 _IDLE = 1e-3
 #: A swing counts above these fractions of the largest share, or of the voltage.
 _SHARE_SWING, _VOLTAGE_SWING = 0.01, 1e-3
+#: Sharing is stuck if this error is left, and the shares move by less than this part of it.
+_UNSHARED, _AT_REST = 0.02, 1e-3
 
 
 class Outage(TypedDict):
@@ -34,7 +36,7 @@ class SharingCourse(TypedDict):
     time: list[float]
     #: Whether the DGUs have ratings. Without them a share is in A.
     rated: bool
-    #: By DGU, for at most a dozen that are spread over the grid.
+    #: By DGU, for at most ten that are spread over the grid.
     shares: dict[str, list[float]]
     #: The least and the greatest share of all DGUs since the time before.
     lowest: list[float]
@@ -108,7 +110,9 @@ class SharingMeter:
         ]
         self._events = sorted([*samples, *tables.get("event", ())], key=lambda each: each["time"])
         self._moves = deque(event for event in self._events if "setpoint" in event)
-        self._period = tables[SECONDARY]["period"]
+        secondary = tables[SECONDARY]
+        self._period = secondary["period"]
+        self._acting = secondary.get("sharing_gain") != 0 and secondary.get("loss") != 1
         self._shown = np.unique(np.linspace(0, len(dgus) - 1, _CURVES).round().astype(int))
         self._course = _Spells(_POINTS - 1, 0.0, self._period, len(self._shown) + 4)
         # A profile may swing by itself, so only a grid that is left alone is searched for cycles.
@@ -166,7 +170,9 @@ class SharingMeter:
     def finish(self) -> SharingFindings:
         """What has been seen so far."""
         course, shown = self._course, len(self._shown)
-        curves = _rounded(course.last)
+        curves, end = _rounded(course.last), float(course.time.max(initial=0.0))
+        outages = self._outages(end)
+        holding = any(outage["end"] == end for outage in outages) or not self._acting
         return SharingFindings(
             self._error,
             SharingCourse(
@@ -177,9 +183,9 @@ class SharingMeter:
                 highest=_rounded(course.high)[shown + 1],
                 mean_voltage=curves[shown + 2],
                 goal=curves[shown + 3],
-                outages=self._outages(float(course.time.max(initial=0.0))),
+                outages=outages[:_OUTAGES],
             ),
-            self._cycles(),
+            self._cycles() or ([] if holding else self._stuck()),
         )
 
     def _outages(self, end: float) -> list[Outage]:
@@ -195,7 +201,21 @@ class SharingMeter:
             elif link not in down:
                 down[link] = Outage(start=event["time"], end=end, link=list(link) or None)
                 outages.append(down[link])
-        return outages[:_OUTAGES]
+        return outages
+
+    def _stuck(self) -> list[str]:
+        """Warn of shares that are apart, and at rest for the last third."""
+        ending, count, error = self._ending, len(self._names), self._error or 0.0
+        if (third := len(ending.time) // 3) < 4 or error <= _UNSHARED:
+            return []
+        moved = ending.swing(slice(-third, None))[:count].max()
+        if moved > _AT_REST * error * np.abs(ending.last[-1, :count]).mean():
+            return []
+        return [
+            f"secondary: sharing has stopped with the shares {100 * error:.3g} % apart. It holds "
+            "unless links join all DGUs of an island, and it leaves out a source that is over 5 % "
+            "of its setpoint away from a straight droop line. Add links, or straighten that droop."
+        ]
 
     def _cycles(self) -> list[str]:
         """Warn of a swing that goes to and fro in the last third, and is no smaller than before."""
