@@ -20,6 +20,8 @@ CONSENSUS_GAIN = 0.5
 ESTIMATE_GAIN = 0.7
 #: Without a voltage gain, n agents take at most this over n², which suits rings and feeders.
 _UNKNOWN_GRAPH = 5.0
+#: After a roll call, the voltage gain comes in at this fraction of its own rate.
+_TRUSTING = 0.5
 
 
 class Agent(Share):
@@ -53,7 +55,7 @@ class Consensus:
         self._weight = self.members.rating
         numbers = np.array([_number(each.name, host) for each in agents], dtype=float)
         self._roll = RollCall(numbers, self._inboxes, (timeout + 1) * period)
-        self._omega, self._surplus = np.zeros((2, len(agents)))
+        self._omega, self._surplus, self._trust = np.zeros((3, len(agents)))
         #: The shares and Ω that were sent, the latest first.
         self._sent = np.zeros((1, 2, len(agents)))
         #: For each link: the periods since its last news, and its owner's share and Ω back then.
@@ -80,6 +82,7 @@ class Consensus:
         roll.step(now, heard, live, readings.island, size)
         starting = self._eager & (now < self._timeout * self._period)
         agreed = starting | ((roll.result > 0) & (now >= roll.resume))
+        sharing = starting | (roll.result >= 0)
 
         def mean(differences: Floats) -> Floats:
             return np.asarray(self._inboxes.sum(differences) / members.rating)
@@ -97,18 +100,21 @@ class Consensus:
             agreed * self._consensus_gain * (standing.error * ~standing.limited - balance)
         )
         most = np.where(self._untuned, _UNKNOWN_GRAPH / np.maximum(roll.result, 1) ** 2, np.inf)
-        restoring = agreed * np.minimum(members.voltage_gain, most) * (balance - standing.error)
+        gain = np.minimum(members.voltage_gain, most)
+        # After a change of the links, Ω must settle anew. Acting on it at once would kick the DGUs.
+        self._trust = agreed * np.minimum(self._trust + _TRUSTING * gain + starting, 1.0)
+        restoring = self._trust * gain * (balance - standing.error)
 
         # Share minus surplus estimates the mean share, and the agents agree on that.
         apart = self._then[0] - heard.share - self._surplus[owner] + heard.surplus
         self._surplus *= 1 - self._leak
         self._surplus += ESTIMATE_GAIN * mean(common * aligned * apart)
-        self._surplus *= agreed
+        self._surplus *= sharing
         aligned &= free
         share = np.where(aligned, self._then[0], members.offered(standing)[owner])
         shed = members.sharing_gain * mean(common * (fresh | ~aligned) * (share - heard.share))
         shed += self._surplus_gain * self._surplus * ~standing.limited
-        members.correct(standing, restoring, shed * (starting | (roll.result >= 0)))
+        members.correct(standing, restoring, shed * sharing)
 
         shares = self._passed_on(standing, common, heard)
         self._sent = np.concatenate([np.array([[shares, self._omega]]), self._sent[:-1]])

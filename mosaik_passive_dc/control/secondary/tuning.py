@@ -84,6 +84,7 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     In the slowest pattern, the surplus and the setpoints form a loop of second order. It is damped
     the more, and the gains are the lower, the longer the graph is. Otherwise a step in the loads
     along a feeder travels as a wave, which widens the spread by over a tenth where it reflects.
+    Comparing neighbours directly overshoots beside such a step, most where the lines are weak.
     """
     spreading, moved = graph.slowest
     waiting = loss / (1 - loss)
@@ -91,15 +92,12 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     damping = np.clip(0.28 * spreading**-0.35, 0.6, 1.1)
     damped = estimating * spreading * (1 + _LEAK) ** 2 / (4 * damping**2 * moved)
     cap = 0.2 * spreading ** (1 / 3) / (response - 1 + 1 / estimating)
+    direct = 1.5 * SHARING_GAIN / (response + 2 + delay) / (1 - loss / 2)
     # Two agents with this delay would oscillate at a consensus gain of this sine.
     critical = math.sin(math.pi / (4 * (delay + 2 * waiting) + 2))
     return Gains(
         voltage_gain=_RESTORING * estimating * np.minimum(spreading, 1.0),
-        sharing_gain=1.5
-        * SHARING_GAIN
-        / (response + 2 + delay)
-        / (1 - loss / 2)
-        * (0.6 / damping) ** 2,
+        sharing_gain=direct * (0.6 / damping) ** 2 * np.clip(3 * moved, 0.5, 1.0),
         consensus_gain=np.full(len(response), 0.7 * critical),
         surplus_gain=np.minimum(damped, cap),
         surplus_leak=np.minimum(_LEAK * ESTIMATE_GAIN * spreading, 0.2),
