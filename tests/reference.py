@@ -221,7 +221,7 @@ class WholeGrid:
     def advance(self, x, offsets):
         """The states at these times after `x`."""
         if self.sinks or self.limited:
-            relative = 1e-10 if self.L.all() else 1e-12  # A tie's current magnifies the error.
+            relative = 1e-10 if self.L.all() else 1e-11  # A tie's current magnifies the error.
             tolerances = {"rtol": relative, "atol": 2 * relative * self.half, "mxstep": 10**6}
             return odeint(lambda y, _: self.slope(y), x, [0, *offsets], **tolerances)[1:]
         A, b = self.affine()

@@ -61,6 +61,8 @@ class EventMetrics(TypedDict):
     what: str
     dip: float
     dip_at: str
+    rise: float
+    rise_at: str
     overshoot: float
     overshoot_at: str
     lowest_voltage: Extreme

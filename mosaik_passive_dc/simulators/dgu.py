@@ -18,7 +18,7 @@ from mosaik_passive_dc.dynamics.sources.assembly import (
     node_bank,
 )
 from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, VOLTAGE, Bank, Change
-from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode, Named
 from mosaik_passive_dc.model.fields import GROUP_ID, NotNegative, Volts, to_flag
@@ -213,7 +213,10 @@ class DGUSimulator(Simulator):
                 if changes:
                     bank.change(changes, self._clock.seconds(self._now), announced=announced)
         if channel.at_boundary or "again" in drive:
-            channel.port = bank.port(drive)
+            try:
+                channel.port = bank.port(drive)
+            except RunError as error:
+                channel.port = {"failure": str(error)}
             channel.port["steered"] = channel.steered
         channel.next = drive["next"]
 

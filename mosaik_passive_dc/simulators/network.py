@@ -19,7 +19,7 @@ from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.network.step_control import StepControl
 from mosaik_passive_dc.dynamics.network.stepper import Network
-from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import Line, Load, Named
 from mosaik_passive_dc.model.fields import GRID_ID, to_flag
@@ -166,6 +166,9 @@ class NetworkSimulator(Simulator):
             self._step = {"origin": 0, "end": 0, "after": None, "dense": False, "skipped": False}
         else:
             ports = [inputs[eid][PORT][source] for eid, source, _ in self._links]
+            for port in ports:
+                if "failure" in port:
+                    raise RunError(port["failure"])
             self._step = self._pacer.advance(time, ports)
         self._tables = {"E_breaker[J]": self._network.lost}
         if self._step:

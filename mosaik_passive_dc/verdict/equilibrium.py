@@ -139,7 +139,7 @@ class _Search:
         return self._iterate(waves, at, ideal=True)
 
     def descend(self) -> Floats:
-        """Solve with the loads as resistors that grow as the voltage falls. That is slow but sure."""
+        """Solve with the loads as resistors that follow the voltage: slow but sure."""
         if (x := self._iterate(*self._from_above(), ideal=False)) is not None:
             return x
         sinks = self._circuit.sinks

@@ -161,6 +161,10 @@ class Judge:
         if not len(sinks.loads) or not notes.would_warn("passivity"):
             return
         active = circuit.incremental(voltages) < 0
+        covered = (
+            self.latest and self.latest.level == "window" and not self.latest.equilibrium.shortfall
+        )
+        solace = "; its equilibrium is stable by the windows" if covered else ""
         for bus in np.flatnonzero(active.any(axis=1)).tolist():
             if not notes.would_warn("passivity", bus):
                 continue
@@ -176,7 +180,7 @@ class Judge:
                 cause = "generation below min_voltage is a negative resistor and not passive"
             text = (
                 f"{layout.load_name(sinks.loads[k])}, from t = {times[stage]:g} s: {cause} at "
-                f"{layout.buses[bus]}, so the grid is not certified."
+                f"{layout.buses[bus]}, so the grid is not certified{solace}."
             )
             notes.warn("passivity", bus, text, certified=False)
 

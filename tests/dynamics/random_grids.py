@@ -62,8 +62,9 @@ def random_grid(seed):
         loads.append(load(f"load{k}", bus, **demand))
 
     def cable(name, first, second):
-        if chance(0.15):  # A tie.
-            return line(name, first, second, ohms * spread(1e-6, 1e-4), 0.0)
+        if chance(0.15):  # A tie. A PI would magnify the reference's error in its current.
+            softer = 100 if any("controller" in each for each in dgus) else 1
+            return line(name, first, second, softer * ohms * spread(1e-6, 1e-4), 0.0)
         resistance = ohms * spread(3e-3, 0.2)
         return line(name, first, second, resistance, resistance * seconds * spread(3e-3, 1))
 

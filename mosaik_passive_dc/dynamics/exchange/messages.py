@@ -104,6 +104,8 @@ class Port(TypedDict, total=False):
     terminals: Terminals
     #: Whether another simulator may send inputs at any time.
     steered: bool
+    #: In place of all else: why the DGUs cannot go on. The step before it is still recorded.
+    failure: str
 
 
 class Start(TypedDict):

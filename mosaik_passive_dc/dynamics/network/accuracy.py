@@ -62,7 +62,7 @@ class Rating(NamedTuple):
 
 
 class Gauge:
-    """The signals are the bus voltages, the line currents, the DGUs' currents, and what they watch."""
+    """The signals are bus voltages, line currents, the DGUs' currents, and what those watch."""
 
     def __init__(self, network: Network, settings: Integration, clock: Clock) -> None:
         self._network, self._settings, self._clock = network, settings, clock

@@ -15,6 +15,8 @@ from mosaik_passive_dc.model.scenario import Integration
 
 #: A voltage of this many times the setpoint means that the run has diverged.
 _RUNAWAY = 1000
+#: After so many inaccurate single ticks in a row, a nonlinear source has no solution to follow.
+_STUCK = 1000
 
 
 def bare_load_text(circuit: Circuit, k: int) -> str:
@@ -38,6 +40,7 @@ class Complaints:
         self._clock, self._notes = clock, notes
         given = [abs(v) for v in network.ports.initial_voltages if v is not None]
         self._highest = max([1.0, *given])
+        self._stuck = 0
 
     def inaccurate(self, rating: Rating, brief: bool) -> None:
         """Warn of a step that stands in spite of its error. A `brief` one cannot be shorter."""
@@ -56,6 +59,17 @@ class Complaints:
                 "transient. Use a finer one to see it"
             )
         self._notes.warn("error", brief, said + ".")
+
+    def refuse_crawl(self, rating: Rating, stuck: bool) -> None:
+        """Stop a run in which even single ticks stay inaccurate, with nothing to disturb it."""
+        self._stuck = self._stuck + 1 if stuck else 0
+        if self._stuck > _STUCK:
+            raise RunError(
+                f"{self._gauge.element(rating)[0]}, at t = {self._network.time:g} s: its equations "
+                "have no solution that steps can follow. Either time_resolution is too coarse, or "
+                "a law switches at once on a current that the switch itself moves, as a boost's PI "
+                "does beside other capacitors; give it a sample_rate, or filter i_out."
+            )
 
     def unsolvable(self, error: Exception) -> RunError:
         """For a step that has no solution."""

@@ -54,7 +54,7 @@ class Pacer:
         clock: Clock,
         notes: Notes,
     ) -> None:
-        """`foresee` is called after each disturbance. None means that its last answer holds."""
+        """`foresee` is called after each disturbance, and gives None if its last answer holds."""
         self._network, self._ports, self._control = network, network.ports, control
         self._foresee, self._clock, self._notes = foresee, clock, notes
         self.gauge = Gauge(network, settings, clock)
@@ -148,7 +148,7 @@ class Pacer:
         if trial and skipper and skipper.blind:
             error = 0.0
         if trial and self._ports.provisional and (error < 10 or skipper):
-            converged = self._converged(trial.step, tick)
+            converged = self._converged(trial.step, tick, error)
             if converged is None:
                 self.ahead = trial.step
                 return None
@@ -187,7 +187,7 @@ class Pacer:
         tick = step.origin + math.ceil(min(found, default=1) * (step.end - step.origin))
         return tick if tick < step.end else None
 
-    def _converged(self, step: Step, tick: int) -> bool | None:
+    def _converged(self, step: Step, tick: int, error: float) -> bool | None:
         """Whether the nonlinear sources' iteration has converged or failed; None if neither."""
         signals = self.gauge.signals(step)
         previous, last_move = self._rounds[-1] if self._rounds else (0 * signals, 0.0)
@@ -201,7 +201,8 @@ class Pacer:
                 return True
             if (rate > 1 and len(self._rounds) > 3) or len(self._rounds) == _MAX_ROUNDS:
                 return False
-        return None if tick + 1 < self._end else False
+        # The exchange at the step's end is one more round, but one that cannot be refused.
+        return None if tick + 1 < self._end or error <= 1 else False
 
     def _rate(self, step: Step) -> _Rated:
         lenient = self._skipper is not None and self._skipper.active
@@ -261,6 +262,9 @@ class Pacer:
         trace["dense"] &= not skipped
         if self._risky() or not math.isfinite(rating.error):
             self._complaints.refuse_runaway(step)
+        if self._ports.provisional:
+            stuck = length == 1 and rating.end_error > 1 and not self._disturbance
+            self._complaints.refuse_crawl(rating, stuck)
         if self._shortened and self._patience.exhausted(length, rating.bend):
             raise self._complaints.lasting(rating)
         if skipper:

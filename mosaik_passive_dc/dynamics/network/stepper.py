@@ -141,8 +141,8 @@ class Network:
                 bus = layout.buses[min(ends, key=lambda end: circuit.anchored[end])]
                 text = (
                     f"{name}, at t = {self.time:g} s: a load cuts its current from {current:.4g} A "
-                    f"to {after[k] + 0.0:.4g} A, and {energy:.3g} J are counted as lost. A real bus "
-                    f"would spike; give {bus} a capacitance to see that."
+                    f"to {after[k] + 0.0:.4g} A, and {energy:.3g} J are counted as lost. A real "
+                    f"bus would spike; give {bus} a capacitance to see that."
                 )
                 self._notes.warn("chopped", k, text)
 

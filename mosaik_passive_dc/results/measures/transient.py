@@ -113,6 +113,8 @@ class Transient:
             "what": self.moment.what,
             "dip": float((before - low).max()),
             "dip_at": grid["buses"][int((before - low).argmax())],
+            "rise": float((high - before).max()),
+            "rise_at": grid["buses"][int((high - before).argmax())],
             "overshoot": float(overshoot.max(initial=0.0)),
             "overshoot_at": grid["buses"][int(overshoot.argmax())],
             "lowest_voltage": extremes.lowest(grid["buses"]),

@@ -1,0 +1,74 @@
+"""Every column and the verdict of random grids, against the independent reference."""
+
+import contextlib
+import os
+
+import numpy as np
+import pytest
+from grids import run
+from random_grids import random_grid
+from reference import trajectory
+
+import mosaik_passive_dc as mpdc
+
+#: `RANDOM_GRIDS=1000 pytest -m slow tests/dynamics/test_random_grids.py` is the long run.
+LONG = range(6, int(os.environ.get("RANDOM_GRIDS", 60)))
+
+
+def allowed_error(column, exact, results, boosts):
+    """The accuracy that docs/coupling.md states."""
+    name, _, attribute = column.rpartition(".")
+    level = results.summary["scenario"]["dgu"][0]["setpoint"]
+    if attribute == "V[V]":
+        return results.summary["tolerance"]
+    if attribute == "U[V]":
+        return 2e-4 * level if name in boosts else 5 * results.summary["tolerance"]
+    unit = column[-3:]
+    largest = max(np.abs(values).max() for key, values in exact.items() if key.endswith(unit))
+    return (1e-3 if unit == "[A]" else 2e-3) * max(np.abs(exact[column]).max(), largest / 100)
+
+
+def growth_at_rest(grid, x):
+    """1/s: the fastest growth at the equilibrium that the reference finds, if it finds one."""
+    with contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
+        rest = grid.equilibrium()
+        if not grid.sinks or (grid.complete(rest)[0] @ grid.at_load > grid.knee)[grid.P > 0].all():
+            return np.linalg.eigvals(grid.jacobian(rest)).real.max()
+    return np.nan
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in LONG)]
+)
+def test_every_column_and_the_verdict(seed):
+    tables, growth = random_grid(seed), []
+    tables["simulation"]["max_steps"] = 1000
+    try:
+        results = run(tables)
+    except mpdc.InputError as error:
+        assert "cannot be supplied at" in str(error) or "rises without end" in str(error)
+        return
+    except mpdc.RunError as error:
+        assert "lasting oscillation" in str(error)
+        results = error.results
+    times, stability = results.time, results.summary["stability"]
+    tables["event"] = [each for each in tables["event"] if each["time"] < times[-1]]
+    exact = trajectory(
+        tables, results.summary["dgus"], times, lambda *at: growth.append(growth_at_rest(*at))
+    )
+
+    slow = 1e-3 / tables["simulation"]["duration"]  # Less than this is the differences' noise.
+    if stability == "unstable":
+        assert np.isnan(growth).any() or max(growth) > -slow
+        return  # A mode that grows magnifies every error.
+    assert stability == "unknown" or not (np.array(growth) > slow).any()
+
+    compared = np.ones(len(times), dtype=bool)
+    if any("too coarse" in text for text in results.warnings):
+        for each in tables["event"]:
+            compared &= (times <= each["time"]) | (times > each["time"] + 1e-7)
+    boosts = {dgu["name"] for dgu in tables["dgu"] if "converter" in dgu}
+    assert set(results) - set(exact) == {"time[s]"}
+    for column, values in exact.items():
+        error = np.abs(results[column] - values)[compared].max()
+        assert error <= allowed_error(column, exact, results, boosts), column
