@@ -205,7 +205,8 @@ class Panel {
     if (this.group.settling && this.group.span[1] - this.group.span[0] > 0.5 * (this.group.home[1] - this.group.home[0])) {
       const first = lastAt(plot.data[0], this.plotted(this.group.settling)) + 1;
       const later = plot.data.filter((_, k) => k && plot.series[k].show).flatMap((line) => line.slice(first));
-      if (later.length) [low, high] = [Math.min, Math.max].map((end) => later.reduce((a, b) => end(a, b)));
+      const ends = [Math.min, Math.max].map((end) => later.reduce((a, b) => end(a, b), later[0]));
+      if (ends[1] - ends[0] > 0.01 * (high - low)) [low, high] = ends;
     }
     if (this.whole && !this.whole.checked && to - from > 0.02 * DATA.end && low < usual[1] && high > usual[0]) {
       [low, high] = [Math.max(low, usual[0]), Math.min(high, usual[1])];
