@@ -35,6 +35,7 @@ STABILITY = {
 #: The columns of the table of events that need a word, by the start of their headings.
 _MEANINGS = {
     "dip": "Dip: the fall below the value before.",
+    "rise": "Rise: the climb above it.",
     "overshoot": "Overshoot: past the new value.",
     "moved line": "Moved line: the current that moved most, at its furthest.",
     "settling": "Settling: until every bus stays that close to its new value.",
@@ -68,6 +69,9 @@ class Findings:
         self.calendar = Calendar.of(self.end, simulation.get("start_date"))
         self.events = self.summary["events"]
         self._tolerance = self.summary.get("tolerance") or 1e-3
+        setpoints = (dgu.get("setpoint", 0.0) for dgu in self.summary["scenario"].get("dgu", ()))
+        #: V: a bus that moves this far goes dead or comes alive.
+        self._deep = max(setpoints, default=0.0) / 2 or math.inf
 
     def _volts(self, value: float, digits: int = 5) -> str:
         return figure(denoised(value, self._tolerance), digits)
@@ -94,18 +98,27 @@ class Findings:
         """The positions of the events, worst first: blackouts, then by the swing of voltage."""
         never = {u["load"] for u in self.summary["unsupplied"] if u["state"] == "never connected"}
         before = [never, *(set(event["unsupplied"]) for event in self.events)]
-        setpoints = (dgu.get("setpoint", 0.0) for dgu in self.summary["scenario"].get("dgu", ()))
-        deep = max(setpoints, default=0.0) / 2 or math.inf
 
         def harm(k: int) -> tuple[bool, float, float]:
             event = self.events[k]
-            cut_off, swing = len(set(event["unsupplied"]) - before[k]), self._swing(event)
-            return cut_off > 0 or swing > deep, swing * max(cut_off, 1), event["settling_time"] or 0
+            cut_off, swing = len(set(event["unsupplied"]) - before[k]), self._swing(event)[0]
+            return (
+                cut_off > 0 or swing > self._deep,
+                swing * max(cut_off, 1),
+                event["settling_time"] or 0,
+            )
 
         return sorted(range(len(self.events)), key=harm, reverse=True)
 
-    def _swing(self, event: EventMetrics) -> float:
-        return denoised(max(event["dip"] or 0.0, event["overshoot"] or 0.0), self._tolerance)
+    def _swing(self, event: EventMetrics) -> tuple[float, str]:
+        """V: the furthest that a bus is thrown, and that in words. To come alive is no harm."""
+        moves = [
+            (event["dip"], f"{event['dip_at']} dips"),
+            (event["overshoot"], f"{event['overshoot_at']} overshoots"),
+            (event["rise"] * (event["rise"] < self._deep), f"{event['rise_at']} rises"),
+        ]
+        size, how = max(moves, key=lambda move: move[0] or 0.0)
+        return denoised(size or 0.0, self._tolerance), how
 
     @property
     def listed_events(self) -> list[int]:
@@ -182,11 +195,9 @@ class Findings:
 
     def _story(self, k: int) -> str:
         event, parts = self.events[k], []
-        swing = self._swing(event)
-        if swing and (event["dip"] or 0.0) >= (event["overshoot"] or 0.0):
-            parts.append(f"{event['dip_at']} dips by {quantity(swing, 'V')}")
-        elif swing:
-            parts.append(f"{event['overshoot_at']} overshoots by {quantity(swing, 'V')}")
+        swing, how = self._swing(event)
+        if swing:
+            parts.append(f"{how} by {quantity(swing, 'V')}")
         if moved := self._moved(event):
             before, after = (quantity(current, "A") for current in moved)
             parts.append(f"{event['moved_current_at']} goes from {before} to {after}")
@@ -217,6 +228,7 @@ class Findings:
                 self.calendar.moment(e["time"]),
                 shorten(e["what"], 60),
                 at(e["dip"], e["dip_at"]),
+                at(e["rise"], e["rise_at"]) if e["rise_at"] else "-",
                 at(e["overshoot"], e["overshoot_at"]),
                 f"{' to '.join(map(figure, moved))} {e['moved_current_at']}" if moved else "-",
                 unsettled
@@ -229,7 +241,7 @@ class Findings:
 
         band = quantity(self.events[0]["settling_band"], "V") if self.events else ""
         header = (
-            *("", "time", "event", "dip [V]", "overshoot [V]", "moved line [A]"),
+            *("", "time", "event", "dip [V]", "rise [V]", "overshoot [V]", "moved line [A]"),
             *(f"settling to {band}", "no supply for", "largest current [A]", "predicted cost"),
         )
         rows = [cells(k) for k in self.listed_events]
@@ -344,7 +356,7 @@ def _filled(outcome: Outcome) -> Summary:
         "limits": {name: {"source_voltage": s} for name, s in given.get("saturation", {}).items()},
         "repeatable": True,
     }
-    unmeasured = {"settling_band": 0.01, "unsupplied": []}
+    unmeasured = {"settling_band": 0.01, "unsupplied": [], "rise": 0.0, "rise_at": ""}
     unmoved = dict.fromkeys(
         ("current_change", "moved_current", "moved_current_at", "moved_current_time")
     )

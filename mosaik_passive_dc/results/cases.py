@@ -20,6 +20,7 @@ _EVENT_COLUMNS = {
 }
 _LATER_COLUMNS = {
     "settling_band[V]": "settling_band",
+    "rise[V]": "rise",
     "current_change[A]": "current_change",
     "moved_current[A]": "moved_current",
     "moved_current_at": "moved_current_at",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from commands import call
-from grids import dgu, event, feeder, grid, line, load, run
+from grids import at, dgu, event, feeder, grid, line, load, run
 
 from mosaik_passive_dc.report.designs import alike
 from mosaik_passive_dc.report.findings import Findings
@@ -42,6 +42,14 @@ def test_a_table_explains_only_the_columns_that_it_has():
     assert "Dip" in table.note and "moved" not in (table.note + "".join(table.header)).lower()
     assert "not before E2" in table.rows[0] and "not settled" in table.rows[1]
     assert "the run ended before E2 had settled" in dict(findings.headlines())["not settled"]
+
+
+def test_a_swell_can_be_the_worst_event():
+    events = [event(0.05, "load1", conductance=0.11), event(0.15, "load1", conductance=0.05)]
+    results = run(feeder(events, duration=0.3))
+    swell = results["b.V[V]"].max() - at(results, "b.V[V]", 0.15)
+    worst = dict(Findings(results, most=5).headlines())["worst event"]
+    assert worst.startswith("E2") and f"b rises by {swell:.3g} V" in worst
 
 
 def test_constant_power_under_the_windows_is_good_news():
