@@ -156,8 +156,9 @@ class Attachment:
             return f"The run was interrupted {when}."
         if error is None:
             return f"The run stopped {when}. mosaik ended it early."
-        remote = isinstance(error, RemoteException)
-        what = f"{error.remote_type}({error.remote_msg!r})" if remote else repr(error)
+        what = repr(error)
+        if isinstance(error, RemoteException):
+            what = f"{error.remote_type}({error.remote_msg!r})"
         return f"The run stopped {when}. {f'{sid} raised ' if sid else ''}{what}"
 
     def _failure(self) -> tuple[str, BaseException] | None:

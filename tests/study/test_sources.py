@@ -1,6 +1,5 @@
 """Users' own converters."""
 
-import json
 import math
 import runpy
 from pathlib import Path
@@ -52,7 +51,7 @@ def test_a_plug_in_is_within_2_mv_of_a_tight_integration(kind):
 class Paper(mpdc.Source):
     """The paper's DGU, written out."""
 
-    states = ("i", "v", "ζ")
+    states = ("i", "v", "zeta")
 
     def __init__(self, gains=PAPER_GAINS):
         A, Bu, self.B, _ = buck_matrices(*FILTER.values())
@@ -80,8 +79,8 @@ def test_it_gets_what_the_same_dgu_gets_and_that_is_saved(tmp_path):
     own.save(tmp_path)
     stored = mpdc.load_results(tmp_path)
     assert stored.summary == own.summary and not stored.summary["repeatable"]
-    np.testing.assert_allclose(stored["dgu1.ζ"], own["dgu1.ζ"], rtol=1e-12)
-    assert json.dumps("ζ") in (tmp_path / "report.html").read_text(encoding="utf-8")
+    np.testing.assert_allclose(stored["dgu1.zeta"], own["dgu1.zeta"], rtol=1e-12)
+    assert "zeta" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_an_unstable_source_is_called_so_though_it_starts_at_rest():
@@ -194,7 +193,7 @@ def test_a_source_that_fails_later_keeps_the_rows(cause):
         mpdc.RunError, match=rf"dgu1, at t = 0.1\d* s: derivative {cause}"
     ) as caught:
         run(feeder([event(0.1, "dgu1", setpoint=60.0)]), sources={"dgu1": LATER[cause]})
-    assert not caught.value.results.complete and caught.value.results.time[-1] >= 0.05
+    assert not caught.value.results.complete and caught.value.results.time[-1] >= 0.1
 
 
 @pytest.mark.parametrize(
