@@ -111,11 +111,12 @@ class Findings:
         return sorted(range(len(self.events)), key=harm, reverse=True)
 
     def _swing(self, event: EventMetrics) -> tuple[float, str]:
-        """V: the furthest that a bus is thrown, and that in words. To come alive is no harm."""
+        """V: the furthest that a bus is thrown, and that in words."""
+        wanted = event["rise"] > self._deep or not event["time"]  # It comes alive, or starts up.
         moves = [
             (event["dip"], f"{event['dip_at']} dips"),
             (event["overshoot"], f"{event['overshoot_at']} overshoots"),
-            (event["rise"] * (event["rise"] < self._deep), f"{event['rise_at']} rises"),
+            (0.0 if wanted else event["rise"], f"{event['rise_at']} rises"),
         ]
         size, how = max(moves, key=lambda move: move[0] or 0.0)
         return denoised(size or 0.0, self._tolerance), how
