@@ -1,0 +1,162 @@
+"""A DGU as a circuit: its law, the delay, the limits, and its power stage."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.control.design import Design
+from mosaik_passive_dc.control.dgu import buck_of, step_up
+from mosaik_passive_dc.control.frequency import pade
+from mosaik_passive_dc.control.pi import current_bandwidth
+from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.formats.spice.words import comment, resistor, weighted
+from mosaik_passive_dc.model.elements import DGU
+
+#: An empty or full battery is released when it has moved back by this part of its capacity.
+_HYSTERESIS = 1e-6
+#: V for a whole charge, at a battery's switches. ngspice finds their moment to 0.05 V.
+_MAGNIFIED = 1e8
+#: The part of the filter's capacitor whose current is measured.
+_MEASURED = 1e-6
+#: V: below it a boost's duty cycle is computed as if its bus had this voltage.
+_LEAST_VOLTAGE = 1e-3
+
+
+class Converter:
+    """Writes one DGU. A boost has the law and the limits of the buck that it equals at no load."""
+
+    def __init__(self, draft: Draft, number: int, dgu: DGU, design: Design) -> None:
+        self._draft, self._number, self._dgu, self._design = draft, number, dgu, design
+        self._n = n = f"d{number}_"
+        self._buck, self._ratio = buck_of(dgu), 1 / step_up(dgu)
+        self._state: list[float] = draft.start.dgus[dgu.name].tolist()
+        self._bus = draft.nodes[dgu.bus].inner
+        self._i, self._v = f"i(V{n}i)", f"v({self._bus})"
+
+    def write(self) -> None:
+        """Add its lines to the draft."""
+        draft, dgu, n, v = self._draft, self._dgu, self._n, self._v
+        draft.add(comment(f"DGU {self._number} is", dgu.name))
+        setpoint = draft.signal(f"{n}set", draft.course(dgu, "setpoint"))
+        i_out = self._capacitor()
+        k_i, k_v, k_zeta = self._design.gains[0].tolist()
+        k_setpoint, k_out = map(float, self._design.feedforward)
+        # The node "w" holds k_ζ·ζ, which is in volts like u.
+        command = weighted(
+            (k_i * self._ratio, self._i),
+            (k_v, v),
+            (1, f"v({n}w)"),
+            (k_setpoint, setpoint),
+            (k_out, i_out),
+        )
+        if dgu.sample_rate:
+            command = self._delayed(command, 1 / dgu.sample_rate)
+        wanted = self._limited(command)
+        applied = (
+            self._boost_stage(wanted) if dgu.converter == "boost" else self._buck_stage(wanted)
+        )
+        rate = f"({k_zeta!r})*({v}-{setpoint}+{dgu.virtual_resistance!r}*{i_out})"
+        if applied != command:
+            rate += f"+({applied}-{command})/{self._buck.time_unit!r}"
+        draft.integral(f"{n}w", rate, k_zeta * self._state[2])
+
+    def _capacitor(self) -> str:
+        """Write it. Return the output current.
+
+        In the shortest steps the rounding in a capacitor's current is too large for ngspice to
+        accept in an ammeter, so only a small part of the capacitor has one.
+        """
+        draft, dgu, n, bus = self._draft, self._dgu, self._n, self._bus
+        start = f"ic={draft.start.voltages[dgu.bus]!r}"
+        draft.add(
+            f"C{n}c {bus} 0 {dgu.capacitance * (1 - _MEASURED)!r} {start}",
+            f"C{n}p {bus} {n}p {dgu.capacitance * _MEASURED!r} {start}",
+            f"V{n}p {n}p 0 0",
+            *([f"R{n}g {bus} 0 {1 / dgu.conductance!r}"] if dgu.conductance else []),
+        )
+        fed = f"v({n}m)*{self._i}" if dgu.converter == "boost" else self._i
+        return weighted((1, fed), (-dgu.conductance, self._v), (-1 / _MEASURED, f"i(V{n}p)"))
+
+    def _delayed(self, command: str, period: float) -> str:
+        """The Padé form of a hold and one period. A true delay would cap ngspice's step."""
+        draft, n, scale = self._draft, self._n, 1 / (pade.SECOND * period)
+        late, inner = f"v({n}late)", f"v({n}lag)"
+        rate = weighted(
+            (pade.ZERO * scale, command), (-pade.FIRST * scale, late), (1 / period, inner)
+        )
+        draft.integral(f"{n}late", rate, self._state[3])
+        draft.integral(f"{n}lag", f"{scale!r}*({command}-{late})", self._state[4])
+        return late
+
+    def _limited(self, u: str) -> str:
+        """u within the current limits. A trip and a battery's ends are limits of 0."""
+        draft, dgu, n = self._draft, self._dgu, self._n
+        drive = self._buck.l * current_bandwidth(self._buck, dgu.current_bandwidth) * self._ratio
+        # With this u the current goes to 0, and `drive` volts more take it one ampere higher.
+        idle = weighted((1, self._v), (self._buck.r * self._ratio - drive, self._i))
+        high, low = draft.course(dgu, "max_current"), draft.course(dgu, "min_current")
+        times = np.union1d(high.times, low.times)
+        low = Course(times, np.where(np.isnan(low.at(times)), -high.at(times), low.at(times)))
+        for name, function, limit in (("low", "max", low), ("high", "min", high)):
+            if (given := np.isfinite(limit.values)).any():
+                values = np.where(given, limit.values, limit.values[given][0])
+                amperes = draft.signal(f"{n}{name}", Course(limit.times, values))
+                bounded = f"{function}({u},{idle}+{drive!r}*{amperes})"
+                u = self._either(f"{name}on", Course(limit.times, 1.0 * given), bounded, u)
+        u = self._either("on", draft.course(dgu, "enabled"), u, idle)
+        if dgu.energy_capacity:
+            empty = self._latch("empty", f"v({n}soc)", dgu.initial_soc)
+            full = self._latch("full", f"(1-v({n}soc))", 1 - dgu.initial_soc)
+            u = draft.named(f"{n}rated", u)
+            u = draft.named(f"{n}able", f"{u}-{empty}*max({u}-{idle},0)-{full}*min({u}-{idle},0)")
+        return u
+
+    def _either(self, name: str, flag: Course, if_set: str, otherwise: str) -> str:
+        if not len(flag.moments):
+            return if_set if flag.values[0] else otherwise
+        weight = self._draft.signal(self._n + name, flag)
+        return self._draft.named(f"{self._n}{name}u", f"{weight}*{if_set}+(1-{weight})*{otherwise}")
+
+    def _latch(self, name: str, reserve: str, start: float) -> str:
+        """1 from when `reserve` reaches 0 until it has recovered, and otherwise 0."""
+        draft, n, half = self._draft, self._n + name, _MAGNIFIED * _HYSTERESIS / 2
+        draft.named(f"{n}c", f"-{_MAGNIFIED!r}*{reserve}")
+        draft.add(
+            f"I{n} 0 {n}s 1",
+            f"R{n} {n}s 0 1",
+            f"S{n} {n}s 0 {n}c 0 {n}m {'OFF' if start > 0 else 'ON'}",
+            f".model {n}m SW(vt={-half!r} vh={half!r} ron=1e-12 roff=1e12)",
+        )
+        return f"(1-v({n}s))"
+
+    def _buck_stage(self, u: str) -> str:
+        """Write the switches and the inductor. Return the u that acts."""
+        if self._dgu.source_voltage:
+            u = f"min(max({u},0),{self._dgu.source_voltage!r})"
+        self._inductor(self._draft.named(f"{self._n}u", u), self._bus)
+        return u
+
+    def _boost_stage(self, u: str) -> str:
+        """As for a buck. The node "m" is 1 − duty, and "s" the mean voltage at the switches."""
+        draft, n, v, supply = self._draft, self._n, self._v, self._dgu.source_voltage
+        wanted = draft.named(f"{n}want", f"{supply!r}-{self._ratio!r}*({u}-{v})")
+        m = draft.named(f"{n}m", f"min(max({wanted}/max({v},{_LEAST_VOLTAGE!r}),0),1)")
+        across = f"{m}*{v}"
+        if self._dgu.energy_capacity:  # An empty battery cuts itself off: no diode conducts.
+            across += f"+(1-v({n}emptys))*max({wanted}-{across},0)"
+        switches = draft.named(f"{n}s", across)
+        draft.add(f"V{n}u {n}u 0 {supply!r}", f"B{n}feed 0 {self._bus} I={m}*{self._i}")
+        self._inductor(f"v({n}u)", f"{n}s")
+        return f"({v}+({supply!r}-{switches})/{self._ratio!r})"
+
+    def _inductor(self, source: str, end: str) -> None:
+        """From the node "u", at the voltage `source`, to `end`. A battery pays for its current."""
+        dgu, n = self._dgu, self._n
+        self._draft.add(
+            *resistor(f"{n}r", f"{n}u", f"{n}a", dgu.resistance),
+            f"L{n}l {n}a {n}b {dgu.inductance!r} ic={self._state[0] / self._ratio!r}",
+            f"V{n}i {n}b {end} 0",
+        )
+        if dgu.energy_capacity:
+            rate = f"-{source}*{self._i}/{dgu.energy_capacity!r}"
+            self._draft.integral(f"{n}soc", rate, dgu.initial_soc)

@@ -1,0 +1,97 @@
+"""The whole netlist: what it refuses, its parts, and the analysis that ngspice is to run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mosaik_passive_dc.control.dgu import design_grid
+from mosaik_passive_dc.formats.spice.converters import Converter
+from mosaik_passive_dc.formats.spice.draft import Draft
+from mosaik_passive_dc.formats.spice.network import Network
+from mosaik_passive_dc.formats.spice.words import comment
+from mosaik_passive_dc.model.columns import select
+from mosaik_passive_dc.model.refusals import refuse
+from mosaik_passive_dc.model.scenario import Scenario
+
+#: With the defaults the paper's grid comes out a volt off. The step control is tightened through
+#: trtol and chgtol alone, because a lower reltol or vntol makes ngspice abort at a switch. It
+#: keeps the pivots of its first step, so pivrel asks for safe ones.
+_OPTIONS = "reltol=1e-6 abstol=1e-6 vntol=1e-2 pivrel=0.5 method=gear"
+
+
+def netlist(scenario: Scenario) -> str:
+    """The netlist. Raises InputError for what it cannot express."""
+    refuse(list(_obstacles(scenario)))
+    designs, draft = design_grid(scenario), Draft(scenario)
+    draft.add("* DC microgrid exported by mosaik-passive-dc", "* Run it with: ngspice -b FILE")
+    for k, (bus, node) in enumerate(draft.nodes.items(), 1):
+        draft.add(comment(f"node {node.shown} is bus", bus))
+        if node.shown != node.inner:
+            draft.add(f"Vname{k} {node.shown} {node.inner} 0")
+    for k, dgu in enumerate(scenario.dgus, 1):
+        Converter(draft, k, dgu, designs[dgu.name]).write()
+    network = Network(draft)
+    network.write()
+    return "\n".join([*draft.lines, *_analysis(draft, network)]) + "\n"
+
+
+def _obstacles(scenario: Scenario) -> Iterator[str]:
+    tuned = {dgu.name for dgu in scenario.dgus if dgu.controller == "passive"}
+    changes = [
+        (event.target, f"event at t = {event.time:g} s")
+        for event in scenario.events
+        if event.control_cost is not None
+    ]
+    changes += [
+        (each.target, "profile")
+        for each in scenario.series
+        if each.key == "control_cost" and len(each.times) > 1
+    ]
+    for name, what in changes:
+        if name in tuned:
+            yield (
+                f"{name}: the control_cost {what} cannot be exported, because it resets the "
+                "integrator; set control_cost on the DGU instead"
+            )
+    for dgu in scenario.dgus:
+        if dgu.controller == "external":
+            yield (
+                f'{dgu.name}: controller = "external" cannot be exported, because its law is in '
+                'another simulator; choose "passive" or "pi"'
+            )
+    if scenario.secondary:
+        yield "secondary: sampled control and its links cannot be exported; remove the table"
+
+
+def _options(draft: Draft) -> str:
+    scenario = draft.scenario
+    volts = max(1.0, *(draft.course(dgu, "setpoint").values.max() for dgu in scenario.dgus))
+    farads = [each.capacitance for each in (*scenario.dgus, *scenario.loads) if each.capacitance]
+    henries = [each.inductance for each in (*scenario.dgus, *scenario.lines) if each.inductance]
+    # The typical charge and flux of the smallest stores. No error is weighed against less.
+    least = volts * min(min(farads), (min(farads) * min(henries)) ** 0.5)
+    # Errors are relative, so a higher voltage needs a tighter control for the same millivolts.
+    return f"{_OPTIONS} trtol={0.02 * min(1.0, 48 / volts):.2g} chgtol={0.1 * least:.2g}"
+
+
+def _analysis(draft: Draft, network: Network) -> Iterator[str]:
+    simulation = draft.scenario.simulation
+    for bus, node in draft.nodes.items():
+        yield f".ic v({node.inner})={draft.start.voltages[bus]!r}"
+    yield f".options {_options(draft)}"
+    # ngspice takes its first step from the first number, and its longest from the last.
+    longest = min(draft.longest, simulation.duration / 50)
+    if network.is_abrupt():  # Its shortest step is a fixed part of the longest.
+        longest = min(longest, simulation.duration / 2000)
+    if (
+        growth := network.growth()
+    ):  # What grows from microvolts is below every tolerance, and long steps would damp it.
+        longest = min(longest, max(0.005 / growth, simulation.duration / 1e5))
+    yield f".tran {100 * draft.edge:g} {simulation.duration!r} 0 {longest!r} uic"
+    columns = {f"{bus}.V[V]": node for bus, node in draft.nodes.items()}
+    nodes = [columns[name] for name in select(simulation.record, columns) or columns]
+    printed = [f"v({shown})" if shown == inner else f'v("{shown}")' for inner, shown in nodes]
+    yield f".width out={min(40 + 22 * len(printed), 1200)}"
+    for first in range(0, len(printed), 50):
+        yield ".print tran " + " ".join(printed[first : first + 50])
+    yield from (".control", "set numdgt=11", ".endc", ".end")

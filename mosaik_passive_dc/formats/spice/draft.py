@@ -1,0 +1,115 @@
+"""Collects a netlist's lines, and turns what changes over time into sources."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.formats.spice.words import nodes_of
+from mosaik_passive_dc.model.elements import Named
+from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.verdict.forecast import starting_point
+
+#: A change's duration, relative to ngspice's longest step. Its sources must be continuous, and it
+#: aborts at steps below 1e-11 of the longest.
+_EDGE = 1e-7
+#: In edges: how long a pulse holds, and how long it takes to fade.
+_PULSE, _FADE = 50, 50
+
+
+class Course(NamedTuple):
+    """Each value holds from its time on. The first is the one that the run starts on."""
+
+    #: s: rising from −∞.
+    times: Floats
+    values: Floats
+
+    def at(self, times: Floats) -> Floats:
+        """The values at these times."""
+        return self.values[np.searchsorted(self.times, times, side="right") - 1]
+
+    def during(self, flag: Course) -> Course:
+        """It is 0 while the flag is."""
+        times = np.union1d(self.times, flag.times)
+        return Course(times, self.at(times) * flag.at(times))
+
+    @property
+    def moments(self) -> Floats:
+        """s: when it changes."""
+        return self.times[1:][np.diff(self.values) != 0]
+
+
+class Draft:
+    """What the writers of all elements share."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.start = scenario, starting_point(scenario)
+        self.nodes = nodes_of(scenario.buses)
+        self.lines: list[str] = []
+        #: s: ngspice's longest step. It is a power of ten, so that round times fall on edges.
+        self.longest = 10.0 ** max(-2, math.ceil(math.log10(scenario.simulation.duration / 1e5)))
+        #: s: how long a change takes.
+        self.edge = _EDGE * self.longest
+
+    def add(self, *lines: str) -> None:
+        """Append lines."""
+        self.lines += lines
+
+    def named(self, node: str, expression: str) -> str:
+        """Give an expression a node, so that it is computed once and can be plotted."""
+        self.add(f"B{node} {node} 0 V={expression}")
+        return f"v({node})"
+
+    def integral(self, node: str, rate: str, start: float) -> None:
+        """Make a node's voltage follow v' = rate."""
+        self.add(f"B{node} 0 {node} I={rate}", f"C{node} {node} 0 1 ic={start!r}")
+
+    def course(self, element: Named, key: str) -> Course:
+        """What events and profiles make of a key. One that is not set counts as NaN."""
+        _, _, times, values = self.scenario.history(element.name, key)
+        own = np.array(getattr(element, key), dtype=float)  # An event at time 0 acts after it.
+        return Course(np.append(-np.inf, times), np.append(own, values))
+
+    def signal(self, node: str, course: Course, floor: float = 0.0) -> str:
+        """An expression that follows a course.
+
+        With a `floor`, a change passes evenly through the decades above it. A conductance that
+        fell in a straight line would cross all the decades that matter in its last instant.
+        """
+        times, values = course
+        changes = (np.flatnonzero(np.diff(values)) + 1).tolist()
+        if not changes:
+            return f"({float(values[0])!r})"
+        levels = (np.arcsinh(values / floor) if floor else values).tolist()
+        counts, corners, last = self._counted(times), {0: levels[0]}, 0
+        for k in changes:
+            begin = max(counts[k], last)
+            last = begin + 1
+            corners[begin], corners[last] = levels[k - 1], levels[k]
+        source = self._source(node, corners)
+        return f"({floor!r}*sinh({source}))" if floor else source
+
+    def pulses(self, node: str, times: Floats) -> str:
+        """An expression that is 1 for a moment from each of these times on, and then fades to 0."""
+        counts, corners, last = self._counted(times), {0: 0.0}, -1
+        for count, following in zip(counts, [*counts[1:], math.inf], strict=True):
+            if count > last:
+                corners.update({count: 0.0, count + 1: 1.0})
+            last = count + _PULSE + _FADE
+            if following > last:
+                corners.update({count + _PULSE: 1.0, last: 0.0})
+        return self._source(node, corners)
+
+    def _counted(self, times: Floats) -> list[int]:
+        """Counted in whole edges, no two corners are closer than ngspice can step."""
+        edges = np.maximum(times, 0) / self.edge
+        return [math.ceil(each) for each in (edges * (1 - 1e-15)).tolist()]
+
+    def _source(self, node: str, corners: dict[int, float]) -> str:
+        rows = (f"+ {count * self.edge:.15g} {level!r}" for count, level in corners.items())
+        # Without the .ic, ngspice's first matrix is that of 0 V, which can be singular.
+        self.add(f"V{node} {node} 0 PWL(", *rows, "+ )", f".ic v({node})={corners[0]!r}")
+        return f"v({node})"

@@ -1,0 +1,183 @@
+"""Buses, loads and lines as a circuit.
+
+At a bare bus, which has no capacitance, a change makes the lines' currents jump. ngspice cannot
+step over that, so for a moment after each such change the inductors there get a resistor in
+parallel. It is L over one time constant for all, which conserves their flux as a jump does.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.network.circuit import CURTAILING
+from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.formats.spice.islands import Islands
+from mosaik_passive_dc.formats.spice.words import comment, resistor
+from mosaik_passive_dc.model.elements import Line, Load
+
+#: In edges: the time constant at which a cut current decays.
+_QUENCH = 2
+#: S: a conductance that is switched passes through the decades above this.
+_FLOOR = 1e-9
+#: S: holds a dead island at 0 V.
+_GROUNDING = 1e-3
+#: Ω: the least for a line with no inductance. Rounding would decide how ties share a current.
+_TIE, _BREAKER = 1e-8, 1e-6
+_DEMANDS = ("conductance", "current", "power")
+
+
+class Network:
+    """Writes all that is not a DGU."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft, scenario = draft, draft.scenario
+        stores = {each.bus for each in (*scenario.dgus, *scenario.loads) if each.capacitance}
+        self._bare = set(scenario.buses) - stores
+        self._islands = Islands(draft)
+
+    def write(self) -> None:
+        """Add its lines to the draft."""
+        draft = self._draft
+        for k, load in enumerate(draft.scenario.loads, 1):
+            draft.add(comment(f"load {k} is", load.name))
+            self._load(f"l{k}_", load)
+        for k, line in enumerate(draft.scenario.lines, 1):
+            draft.add(comment(f"line {k} is", line.name))
+            self._line(f"w{k}_", line)
+        for k, (bus, node) in enumerate(draft.nodes.items(), 1):
+            if bus in self._bare and (flag := self._islands.grounded(bus)).values.any():
+                siemens = draft.signal(
+                    f"b{k}_dead", Course(flag.times, _GROUNDING * flag.values), _FLOOR
+                )
+                draft.add(f"Bb{k}_g {node.inner} 0 I=v({node.inner})*{siemens}")
+
+    def is_abrupt(self) -> bool:
+        """Whether a current can jump: at a bare bus, or in a breaker with no inductance."""
+        direct = (line for line in self._draft.scenario.lines if not line.inductance)
+        switches = any(len(self._draft.course(line, "closed").moments) for line in direct)
+        return switches or len(self._changes) > 0
+
+    def growth(self) -> float:
+        """1/s: the fastest that generation can raise a capacitor from 0 V with no DGU's help."""
+        draft, rates = self._draft, [0.0]
+        for load in draft.scenario.loads:
+            if load.capacitance and not self._islands.fed(load.bus).values.all():
+                least = draft.start.min_voltages[load.name]
+                current, power = (draft.course(load, key).values.min() for key in _DEMANDS[1:])
+                if min(current, power) < 0:
+                    rates.append(
+                        -(min(current, 0) + min(power, 0) / least) / least / load.capacitance
+                    )
+        return float(max(rates))
+
+    def _load(self, n: str, load: Load) -> None:
+        draft, bare = self._draft, load.bus in self._bare
+        node = draft.nodes[load.bus].inner
+        v, least = f"v({node})", draft.start.min_voltages[load.name]
+        if load.capacitance:
+            draft.add(f"C{n}c {node} 0 {load.capacitance!r} ic={draft.start.voltages[load.bus]!r}")
+        conductance, parts = draft.course(load, "conductance"), []
+        if len(conductance.moments):
+            parts.append(f"{v}*{draft.signal(f'{n}con', conductance, _FLOOR * bare)}")
+        elif load.conductance:
+            draft.add(f"R{n}g {node} 0 {1 / load.conductance!r}")
+        held = f"max({v},{least!r})"
+        demands = {key: draft.course(load, key) for key in _DEMANDS[1:]}
+        generates = any(course.values.min() < 0 for course in demands.values())
+        kept = self._kept(n, load) if generates else None
+        driving = self._pushing(n, load) if generates and bare else v
+        for key, course in demands.items():
+            if not course.values.any():
+                continue
+            if bare and generates:  # It stops in a dead island, and waits for one to revive.
+                times, live = self._islands.live(load.bus)
+                revived = np.diff(live, prepend=0.0) > 0
+                course = course.during(Course(times + 2 * draft.edge * revived, live))
+            is_power = key == "power"
+            value = draft.signal(n + key[:3], course, _FLOOR * least**2 * (bare and is_power))
+            if kept:
+                value = f"max({value},{kept}*{value})"
+            parts.append(f"{driving}*{value}" + f"/{held}" * (1 + is_power))
+        if parts:
+            draft.add(f"B{n}i {node} 0 I={'+'.join(parts)}")
+
+    def _kept(self, n: str, load: Load) -> str | None:
+        """The part of its generation that max_voltage leaves."""
+        if not load.max_voltage:
+            return None
+        draft = self._draft
+        v = f"v({draft.nodes[load.bus].inner})"
+        kept = f"min(max((1-{v}/{load.max_voltage!r})/{CURTAILING!r},0),1)"
+        if load.bus not in self._bare:
+            return kept
+        # Newton's method leaps over the ramp and back, and only with a lag do shorter steps help.
+        start = np.clip((1 - draft.start.voltages[load.bus] / load.max_voltage) / CURTAILING, 0, 1)
+        draft.integral(f"{n}kept", f"({kept}-v({n}kept))/{_QUENCH * draft.edge!r}", float(start))
+        return f"v({n}kept)"
+
+    def _pushing(self, n: str, load: Load) -> str:
+        """The voltage that drives the current of generation at a bare bus.
+
+        In an island with no capacitance, 0 V solves the equations too, and ngspice would stay
+        there. So for a moment after each change, generation pushes as it does at min_voltage.
+        """
+        draft, times = self._draft, np.union1d(self._changes, [0.0])
+        v, least = f"v({draft.nodes[load.bus].inner})", draft.start.min_voltages[load.name]
+        alone = self._islands.live(load.bus).at(times) > self._islands.charged(load.bus).at(times)
+        if not alone.any():
+            return v
+        return f"({v}+{draft.pulses(f'{n}push', times[alone])}*max({least!r}-{v},0))"
+
+    def _line(self, n: str, line: Line) -> None:
+        draft = self._draft
+        first, second = draft.nodes[line.from_bus].inner, draft.nodes[line.to_bus].inner
+        closed, across = draft.course(line, "closed"), f"v({first},{second})"
+        if not closed.values.any():
+            return
+        switched, start = len(closed.moments) > 0, draft.start.line_currents[line.name]
+        if not line.inductance:
+            if switched:
+                siemens = Course(closed.times, closed.values / max(line.resistance, _BREAKER))
+                value = draft.signal(f"{n}on", siemens, _FLOOR)
+                draft.add(f"B{n}r {first} {second} I={across}*{value}")
+            else:
+                draft.add(*resistor(f"{n}r", first, second, max(line.resistance, _TIE)))
+            return
+        on, quench = draft.signal(f"{n}on", closed), line.inductance / (_QUENCH * draft.edge)
+        if switched:
+            # The node "i" holds the current. ngspice keeps the pivots that it chooses at first,
+            # and one of a breaker written as a voltage source would vanish when it opens.
+            drop = f"({line.resistance!r}+(1-{on})*{quench!r})*v({n}i)"
+            draft.add(
+                f"B{n}l 0 {n}i I={on}*{across}-{drop}",
+                f"C{n}l {n}i 0 {line.inductance!r} ic={start!r}",
+                f"B{n}i {first} {second} I={on}*v({n}i)",
+            )
+        else:
+            draft.add(
+                *resistor(f"{n}r", first, f"{n}c", line.resistance),
+                f"L{n}l {n}c {second} {line.inductance!r} ic={start!r}",
+            )
+        if self._touches_bare(line) and len(self._changes):
+            draft.add(f"B{n}p {first} {second} I={on}*{self._jumping}*{across}/{quench!r}")
+
+    def _touches_bare(self, line: Line) -> bool:
+        return line.from_bus in self._bare or line.to_bus in self._bare
+
+    @functools.cached_property
+    def _changes(self) -> Floats:
+        """s: when something changes at a bare bus."""
+        draft = self._draft
+        loads = [load for load in draft.scenario.loads if load.bus in self._bare]
+        courses = [draft.course(load, key) for load in loads for key in _DEMANDS]
+        lines = filter(self._touches_bare, draft.scenario.lines)
+        courses += [draft.course(line, "closed") for line in lines]
+        return np.unique(np.concatenate([np.zeros(0), *(each.moments for each in courses)]))
+
+    @functools.cached_property
+    def _jumping(self) -> str:
+        """1 for a moment after each of those changes."""
+        return self._draft.pulses("at_jump", self._changes)
