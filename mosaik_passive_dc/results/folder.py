@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import shutil
 import tempfile
@@ -32,7 +33,6 @@ class Folder:
         """`known` are all files that such a folder can have, `planned` those to be written."""
         self.path = Path(path)
         self._index, self._known, self._planned = index, known, planned
-        self._read: tuple[object, set[str]] = None, set()
 
     def __enter__(self) -> Self:
         self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
@@ -72,17 +72,12 @@ class Folder:
         self._keep = False
 
     def _ours(self) -> set[str]:
-        """The files of the previous run. Its index can be large, so it is read once."""
-        path = self.path / self._index
         try:
-            state = path.stat()
-            if (version := (state.st_ino, state.st_size, state.st_mtime_ns)) != self._read[0]:
-                index = from_json(path.read_bytes().removeprefix(codecs.BOM_UTF8))
-                listed = {self._index, *(set(index["files"]) & set(self._known))}
-                self._read = version, listed if index["product"] == PRODUCT else set()
+            index = _heading((self.path / self._index).read_bytes())
+            listed = set(index["files"]) & set(self._known)
+            return {self._index, *listed} if index["product"] == PRODUCT else set()
         except (OSError, ValueError, KeyError, TypeError):
             return set()
-        return self._read[1]
 
     def _refuse_foreign(self) -> None:
         for name in {self._index, *self._planned} - self._ours():
@@ -91,6 +86,15 @@ class Folder:
                     f"{self.path / name}: was not written by {PRODUCT} and would be overwritten; "
                     "move it, or choose another folder."
                 )
+
+
+def _heading(index: bytes) -> Any:
+    """An index's product and files. As `_dump` lays it out, the bulk between them is not parsed."""
+    first, last = index.find(b",\n"), index.rfind(b',\n  "files": ')
+    with contextlib.suppress(ValueError):
+        if index.startswith(b'{\n  "product": ') and 0 < first <= last:
+            return from_json(index[:first] + index[last:])
+    return from_json(index.removeprefix(codecs.BOM_UTF8))
 
 
 def _dump(contents: Mapping[str, Any]) -> Iterator[bytes]:
