@@ -176,9 +176,9 @@ class Recording:
 
 
 def _starts_in_motion(tables: Mapping[str, Any]) -> bool:
-    elements = (each for kind in ("dgu", "load", "line") for each in tables.get(kind, ()))
+    keys = set().union(*(each for kind in ("dgu", "load", "line") for each in tables.get(kind, ())))
     moving = tables["simulation"].get("start") == "zero" or "secondary" in tables
-    return moving or any(not _INITIAL_KEYS.isdisjoint(each) for each in elements)
+    return moving or not _INITIAL_KEYS.isdisjoint(keys)
 
 
 @contextlib.contextmanager

@@ -149,10 +149,11 @@ class Judge:
     def _weaken(self, level: Level) -> None:
         if LEVELS.index(level) > LEVELS.index(self.level):
             self.level = level
-            self._note_stability()
+            # Such a run may not reach its end, where the windows are otherwise worked out.
+            self._note_stability(level in ("unknown", "unstable"))
 
-    def _note_stability(self) -> None:
-        windows = self.stability.report()
+    def _note_stability(self, with_windows: bool) -> None:
+        windows = self.stability.report() if with_windows else None
         self._notes.append({"kind": "stability", "level": self.level, "windows": windows})
 
     def check_loads(self, circuit: Circuit, times: Floats, voltages: Floats) -> None:
@@ -206,4 +207,4 @@ class Judge:
             self._notes.warn("supply", k, text, certified=missed is None)
         loads = list(found.values())
         self._notes.append({"kind": "supply", "tick": tick, "loads": loads, "final": True})
-        self._note_stability()
+        self._note_stability(True)

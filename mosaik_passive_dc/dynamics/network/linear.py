@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ Solve = Callable[[Numbers], Numbers]
 #: Either a dense or a sparse matrix; both are used only through `@` and `.T`.
 Operator = Any
 _DENSE_SIZE = 48
+#: Jacobi's iteration is tried on matrices of this size, if each round gains this factor.
+_LARGE_SIZE, _DOMINANCE = 2000, 0.15
 
 
 def operator(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Operator:
@@ -30,32 +33,85 @@ def operator(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) 
 
 
 class Pattern:
-    """The places of a square matrix's entries, for factorising it with changing values."""
+    """The places of a square matrix's entries, for factorising it with changing values.
+
+    The first sparse factorisation chooses an order of elimination, which all others reuse.
+    """
 
     def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
-        self._size = size
-        self._places = columns * size + rows
+        self._size, self._rows, self._columns = size, rows, columns
+        self._order: Ints | None = None
+        #: Whether the factors have many more entries than the matrix, as a mesh's do.
+        self.fills = size >= _LARGE_SIZE
+        self._arrange(np.arange(size))
+
+    def _arrange(self, position: Ints) -> None:
+        size, count = self._size, len(self._rows)
+        places = position[self._columns] * size + position[self._rows]
         if size > _DENSE_SIZE:
-            kept, self._places = np.unique(self._places, return_inverse=True)
-            self._rows = (kept % size).astype(np.int32)
-            self._starts = np.searchsorted(kept, np.arange(size + 1) * size).astype(np.int32)
+            kept, places = np.unique(places, return_inverse=True)
+            starts = np.searchsorted(kept, np.arange(size + 1) * size)
+            self._structure = (kept % size).astype(np.int32), starts.astype(np.int32)
+            self._sum = sparse.csr_array((np.ones(count), (places, np.arange(count))))
+        self._places, self._position = places, position
 
     def factorise(self, values: Numbers) -> Solve:
         """Return a solver, or raise LinAlgError for a singular matrix."""
+        if self._size > _DENSE_SIZE:
+            return self._sparse(values)
+        return self._inverse(values).dot
+
+    def factorise_each(self, values: Numbers) -> Solve:
+        """The same for a matrix in each column of `values`, with a right side for each."""
+        if self._size <= _DENSE_SIZE:
+            inverses = self._inverse(values)
+            return lambda right: (inverses @ right.T[..., None])[..., 0].T
+        # The collocation rule's first phasor is real, which halves its work.
+        first, *others = map(self._sparse, [values[:, 0].real, *values.T[1:]])
+        return lambda right: np.column_stack(
+            [first(right[:, 0].real), *(solve(right[:, k]) for k, solve in enumerate(others, 1))]
+        )
+
+    def _inverse(self, values: Numbers) -> Numbers:
         size = self._size
-        data = np.zeros(size**2 if size <= _DENSE_SIZE else len(self._rows), values.dtype)
+        data = np.zeros((size**2, *values.shape[1:]), values.dtype)
         np.add.at(data, self._places, values)
-        if size <= _DENSE_SIZE:
-            return np.linalg.inv(data.reshape(size, size).T).dot
-        matrix = sparse.csc_array((data, self._rows, self._starts), shape=(size, size))
-        return sparse_solver(matrix)
+        return np.linalg.inv(data.reshape(size, size, *values.shape[1:]).T)
+
+    def _sparse(self, values: Numbers) -> Solve:
+        shape, order, position = (self._size, self._size), self._order, self._position
+        matrix = sparse.csc_array((self._sum @ values, *self._structure), shape=shape)
+        solve = _jacobi(matrix) if self.fills else None
+        if solve is None:
+            factors = _factors(matrix, "MMD_AT_PLUS_A" if order is None else "NATURAL")
+            solve = factors.solve
+            if order is None:
+                self.fills &= factors.nnz > 4 * matrix.nnz
+                self._order = np.argsort(factors.perm_c)
+                self._arrange(factors.perm_c.astype(np.intp))
+        return solve if order is None else lambda right: solve(right[order])[position]
 
 
-def sparse_solver(matrix: sparse.csc_array[Any]) -> Solve:
-    """Factorise a grid's matrix, or raise LinAlgError if it is singular."""
+def _jacobi(matrix: sparse.csc_array[Any]) -> Solve | None:
+    """Over a short step the lines hardly couple the buses, so a few products solve it."""
+    diagonal = matrix.diagonal()
+    coupling = float((abs(matrix).sum(axis=0) / np.abs(diagonal)).max()) - 1
+    if not coupling < _DOMINANCE:
+        return None
+
+    def solve(right: Numbers) -> Numbers:
+        x: Numbers = (right.T / diagonal).T
+        for _ in range(math.ceil(math.log(1e-15) / math.log(max(coupling, 1e-15)))):
+            x += ((right - matrix @ x).T / diagonal).T
+        return x
+
+    return solve
+
+
+def _factors(matrix: sparse.csc_array[Any], ordering: Any) -> Any:
     try:
-        # Grid matrices are symmetric in shape and have almost no dense blocks.
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1).solve
+        # Grid matrices are symmetric in shape and have only small dense blocks.
+        return splu(matrix, ordering, 0.01, 1, 4, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
 

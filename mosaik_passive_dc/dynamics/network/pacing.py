@@ -303,6 +303,7 @@ class Pacer:
 
     def _plan_step(self, stop: int | None) -> int:
         now, control, skipper = self._network.now, self._control, self._skipper
+        control.coarse = self._network.costly
         if stop is not None:
             control.stop_at(stop)
         if skipper and self._disturbance == "input":

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats, Ints
+from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import (
     CONSTANT,
     FROM_MODES,
@@ -27,6 +28,7 @@ _BLOCKS = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES).reshape(MODES, -1)
 #: Ω: a line below this is a tie. Its admittance would swamp all others, and its current could not
 #: be told from its voltage, so that current is an unknown of its own.
 _TIE = 1e-5
+_COSTLY_SIZE = 10_000
 
 
 class NotConvergedError(ArithmeticError):
@@ -37,7 +39,8 @@ class NotConvergedError(ArithmeticError):
         self.bus = bus
 
 
-class _Admittances(NamedTuple):
+@dataclass
+class _Admittances:
     """At the step's three complex frequencies."""
 
     #: It is 0 for a tie.
@@ -45,8 +48,9 @@ class _Admittances(NamedTuple):
     dgu: Complexes
     #: The nodal matrices' entries, which begin with their diagonals.
     entries: Complexes
-    #: By whether it holds the loads' slopes: the solver of the nodal equations.
-    solvers: dict[bool, Solve]
+    #: The solver of the nodal equations, and the slopes of the loads that it holds, in S by bus.
+    solve: Solve | None = None
+    slope: Floats | None = None
 
 
 class StageSolver:
@@ -64,24 +68,27 @@ class StageSolver:
         self._size = layout.size + len(ties)
         first, second, every = layout.from_bus, layout.to_bus, np.arange(self._size)
         own, ends = np.tile(every[layout.size :], 2), np.append(first[ties], second[ties])
-        self._rows = np.concatenate([every, first, second, first, second, ends, own])[:, None]
-        self._columns = np.concatenate([every, first, second, second, first, own, ends])[:, None]
-        # The three systems are interleaved in one matrix, so that one call solves them all.
-        self._pattern = self._interleaved(np.arange(MODES), np.arange(MODES))
+        self._rows = np.concatenate([every, first, second, first, second, ends, own])
+        self._columns = np.concatenate([every, first, second, second, first, own, ends])
+        self._pattern = Pattern(self._rows, self._columns, self._size)
         self._across = layout.incidence.T
         self._cache: OrderedDict[Hashable, _Admittances] = OrderedDict()
         self._capacity = max(4, min(64, 100_000 // layout.size))
         self._circuit: Circuit | None = None
-        #: S: the slope of each bus's nonlinear loads, as the factorisations hold it.
-        self._slope = np.zeros((layout.size, 1))
 
-    def _interleaved(self, rows: Ints, columns: Ints) -> Pattern:
-        """The pattern with a block of entries at (rows, columns) for each nodal entry."""
-        width = int(rows.max()) + 1
+    @property
+    def costly(self) -> bool:
+        """Whether a new step length costs as much as many steps."""
+        return self._pattern.fills and self._size >= _COSTLY_SIZE
+
+    @functools.cached_property
+    def _stage_pattern(self) -> Pattern:
+        """With a block of stages by stages for each nodal entry."""
+        rows, columns = np.divmod(np.arange(STAGES**2), STAGES)
         return Pattern(
-            (width * self._rows + rows).ravel(),
-            (width * self._columns + columns).ravel(),
-            width * self._size,
+            (STAGES * self._rows[:, None] + rows).ravel(),
+            (STAGES * self._columns[:, None] + columns).ravel(),
+            STAGES * self._size,
         )
 
     def solve(
@@ -110,7 +117,8 @@ class StageSolver:
         if len(ties := self._ties):
             fed = np.concatenate([fed, circuit.closed[ties, None] * drop[ties]])
         if not len(circuit.sinks.loads):
-            solution = self._nodal(Y, fed, sloped=False)
+            plain = Y.solve if Y.slope is None else None
+            solution = (plain or self._factorise(Y, None))(fed)
         else:
             guess = np.zeros((layout.size, STAGES))
             if goal is not None:
@@ -146,19 +154,18 @@ class StageSolver:
             parts += [on, -on, -on, on]
         else:
             parts += [line, line, between, between]
-        self._cache[key] = found = _Admittances(line, dgu, np.concatenate(parts), {})
+        self._cache[key] = found = _Admittances(line, dgu, np.concatenate(parts))
         if len(self._cache) > self._capacity:
             self._cache.popitem(last=False)
         return found
 
-    def _nodal(self, Y: _Admittances, fed: Complexes, *, sloped: bool) -> Complexes:
-        if sloped not in Y.solvers:
-            entries = Y.entries
-            if sloped:
-                entries = entries.copy()
-                entries[: len(self._slope)] += self._slope
-            Y.solvers[sloped] = self._pattern.factorise(entries.ravel())
-        return Y.solvers[sloped](fed.ravel()).reshape(-1, MODES)
+    def _factorise(self, Y: _Admittances, slope: Floats | None) -> Solve:
+        entries = Y.entries
+        if slope is not None:
+            entries = entries.copy()
+            entries[: len(slope)] += slope
+        Y.solve, Y.slope = self._pattern.factorise_each(entries), slope
+        return Y.solve
 
     def _simplified_newton(
         self, circuit: Circuit, start: Floats, change: Floats, Y: _Admittances, fed: Complexes
@@ -167,18 +174,17 @@ class StageSolver:
         sinks, size = circuit.sinks, len(start)
         by_bus: Operator = circuit.sink_sum
         for attempt in range(3):
-            if attempt:
-                self._slope = by_bus @ sinks.slope((start + change)[sinks.bus, -1:])
-                for cached in self._cache.values():
-                    cached.solvers.pop(True, None)
-            previous = np.inf
-            for _ in range(8):
-                drawn, right = by_bus @ sinks.drawn((start + change)[sinks.bus]), fed.copy()
-                right[:size] -= (drawn - self._slope * change) @ TO_MODES
+            solve, slope, previous = Y.solve, Y.slope, np.inf
+            if attempt or solve is None or slope is None:
+                slope = by_bus @ sinks.slope((start + change)[sinks.bus, -1:])
                 try:
-                    solution = self._nodal(Y, right, sloped=True)
+                    solve = self._factorise(Y, slope)
                 except np.linalg.LinAlgError:
                     break
+            for _ in range(8):
+                drawn, right = by_bus @ sinks.drawn((start + change)[sinks.bus]), fed.copy()
+                right[:size] -= (drawn - slope * change) @ TO_MODES
+                solution = solve(right)
                 improved = (solution[:size] @ FROM_MODES).real
                 move = float(np.abs(improved - change).max())
                 rate = move / previous
@@ -196,8 +202,7 @@ class StageSolver:
         self, circuit: Circuit, start: Floats, Y: _Admittances, fed: Complexes
     ) -> Complexes:
         """Newton's method on all stages at once, for loads that pass a kink within the step."""
-        sinks, stages, size = circuit.sinks, np.arange(STAGES), len(start)
-        pattern = self._interleaved(np.repeat(stages, STAGES), np.tile(stages, STAGES))
+        sinks, pattern, size = circuit.sinks, self._stage_pattern, len(start)
         blocks, right = (Y.entries @ _BLOCKS).real, (fed @ FROM_MODES).real
         moves = np.ones((len(sinks.bus), STAGES))
         origin = start[sinks.bus] * moves

@@ -27,6 +27,8 @@ class StepControl:
         self.crossing = 0
         #: Whether the proposed length is a guess, which must be tried before it is taken.
         self.unproven = True
+        #: Whether to use every second length alone.
+        self.coarse = False
 
     def stop_at(self, tick: int) -> None:
         """Make `tick` a step boundary."""
@@ -76,7 +78,7 @@ class StepControl:
     def _rung(self, ticks: float) -> int:
         """The longest length on the ladder that does not exceed `ticks` by more than rounding."""
         halvings = max(0, math.ceil(math.log2(self.longest / max(ticks, 0.5)) - 0.01))
-        return max(1, round(math.ldexp(self.longest, -halvings)))
+        return max(1, round(math.ldexp(self.longest, -halvings - halvings % 2 * self.coarse)))
 
 
 class Patience:

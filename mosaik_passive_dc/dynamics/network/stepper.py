@@ -69,6 +69,11 @@ class Network:
         """V: of the buses."""
         return self.state[: self.layout.size]
 
+    @property
+    def costly(self) -> bool:
+        """Whether a new step length costs as much as many steps."""
+        return self._solver.costly
+
     def solve(self, which: Which, end: int, goal: Floats | None, *, insist: bool) -> Step:
         """Solve a step with the DGUs' ports. It stands only if it is committed.
 

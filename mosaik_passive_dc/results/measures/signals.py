@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, SourceTrace
-from mosaik_passive_dc.model.columns import select
+from mosaik_passive_dc.model.columns import select, split_column
 
 #: A column is a factor times one signal, or times two.
 _Recipe = tuple[str, str, int, int, float]
@@ -86,9 +86,11 @@ class Signals:
         patterns: Sequence[str],
     ) -> list[str]:
         """Keep the columns of these elements that match a pattern. `nodes` have no filter."""
+        if not any("*" in pattern for pattern in patterns):  # A large grid often records little.
+            names = {name for name, _ in map(split_column, patterns) if name in names}
         recipes = {
-            f"{name}.{attribute}": rest
-            for name, attribute, *rest in self._recipes(dgus, batteries)
+            f"{name}.{attribute}": (first, second, factor)
+            for name, attribute, first, second, factor in self._recipes(dgus, batteries)
             if name in names and not (attribute == "I_filter[A]" and name in nodes)
         }
         columns = select(patterns, recipes)
