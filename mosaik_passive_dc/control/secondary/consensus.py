@@ -21,7 +21,7 @@ ESTIMATE_GAIN = 0.7
 #: Without a voltage gain, n agents take at most this over n², which suits rings and feeders.
 _UNKNOWN_GRAPH = 5.0
 #: After a roll call, the voltage gain comes in at this fraction of its own rate.
-_TRUSTING = 0.5
+_TRUSTING = 0.75
 
 
 class Agent(Share):
@@ -103,7 +103,7 @@ class Consensus:
         gain = np.minimum(members.voltage_gain, most)
         # After a change of the links, Ω must settle anew. Acting on it at once would kick the DGUs.
         self._trust = agreed * np.minimum(self._trust + _TRUSTING * gain + starting, 1.0)
-        restoring = self._trust * gain * (balance - standing.error)
+        restoring = self._trust**2 * gain * (balance - standing.error)
 
         # Share minus surplus estimates the mean share, and the agents agree on that.
         apart = self._then[0] - heard.share - self._surplus[owner] + heard.surplus

@@ -89,14 +89,16 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     spreading, moved = graph.slowest
     waiting = loss / (1 - loss)
     estimating = ESTIMATE_GAIN / (1 + ESTIMATE_GAIN * (delay + waiting))
+    # The slow patterns feel a delay less than the estimate itself does.
+    slow = ESTIMATE_GAIN * (estimating / ESTIMATE_GAIN) ** (2 / 3)
     damping = np.clip(0.28 * spreading**-0.35, 0.6, 1.1)
-    damped = estimating * spreading * (1 + _LEAK) ** 2 / (4 * damping**2 * moved)
+    damped = slow * spreading * (1 + _LEAK) ** 2 / (4 * damping**2 * moved)
     cap = 0.2 * spreading ** (1 / 3) / (response - 1 + 1 / estimating)
     direct = 1.5 * SHARING_GAIN / (response + 2 + delay) / (1 - loss / 2)
     # Two agents with this delay would oscillate at a consensus gain of this sine.
     critical = math.sin(math.pi / (4 * (delay + 2 * waiting) + 2))
     return Gains(
-        voltage_gain=_RESTORING * estimating * np.minimum(spreading, 1.0),
+        voltage_gain=_RESTORING * slow * np.minimum(spreading, 1.0),
         sharing_gain=direct * (0.6 / damping) ** 2 * np.clip(3 * moved, 0.5, 1.0),
         consensus_gain=np.full(len(response), 0.7 * critical),
         surplus_gain=np.minimum(damped, cap),
