@@ -101,7 +101,7 @@ class Findings:
 
         def harm(k: int) -> tuple[bool, float, float]:
             event = self.events[k]
-            cut_off, swing = len(set(event["unsupplied"]) - before[k]), self._swing(event)[0]
+            cut_off, swing = len(set(event["unsupplied"]) - before[k]), self._swings(event)[0][0]
             return (
                 cut_off > 0 or swing > self._deep,
                 swing * max(cut_off, 1),
@@ -110,16 +110,15 @@ class Findings:
 
         return sorted(range(len(self.events)), key=harm, reverse=True)
 
-    def _swing(self, event: EventMetrics) -> tuple[float, str]:
-        """V: the furthest that a bus is thrown, and that in words."""
+    def _swings(self, event: EventMetrics) -> list[tuple[float, str]]:
+        """V: the two furthest ways in which buses are thrown, each with its words."""
         wanted = event["rise"] > self._deep or not event["time"]  # It comes alive, or starts up.
-        moves = [
-            (event["dip"], f"{event['dip_at']} dips"),
-            (event["overshoot"], f"{event['overshoot_at']} overshoots"),
+        up = max(
+            (event["overshoot"] or 0.0, f"{event['overshoot_at']} overshoots"),
             (0.0 if wanted else event["rise"], f"{event['rise_at']} rises"),
-        ]
-        size, how = max(moves, key=lambda move: move[0] or 0.0)
-        return denoised(size or 0.0, self._tolerance), how
+        )
+        moves = [(event["dip"] or 0.0, f"{event['dip_at']} dips"), up]
+        return sorted(((denoised(size, self._tolerance), how) for size, how in moves), reverse=True)
 
     @property
     def listed_events(self) -> list[int]:
@@ -195,10 +194,9 @@ class Findings:
         return lines + [("", f"and {rest:,} more that stay fuller")] * bool(rest)
 
     def _story(self, k: int) -> str:
-        event, parts = self.events[k], []
-        swing, how = self._swing(event)
-        if swing:
-            parts.append(f"{how} by {quantity(swing, 'V')}")
+        swings = self._swings(event := self.events[k])
+        large = [(size, how) for size, how in swings if size > swings[0][0] / 2]
+        parts = [f"{how} by {quantity(size, 'V')}" for size, how in large]
         if moved := self._moved(event):
             before, after = (quantity(current, "A") for current in moved)
             parts.append(f"{event['moved_current_at']} goes from {before} to {after}")
