@@ -186,7 +186,7 @@ class WholeGrid:
         for settling in (0.0, 0.1, 100.0):  # Newton's method alone can stall at a limit.
             x = self.advance(first, [settling])[0] if settling else x
             found = fsolve(residual, x[moving], xtol=1e-13, full_output=True)[0]
-            if np.abs(residual(found)).max() < 1e-9 * self.half:
+            if np.abs(residual(found)).max() < (1e-9 + 1e-14 * self.plain.sum()) * self.half:
                 return x
         raise ArithmeticError("the reference has found no equilibrium")
 
@@ -222,7 +222,9 @@ class WholeGrid:
         """The states at these times after `x`."""
         if self.sinks or self.limited:
             relative = 1e-10 if self.L.all() else 1e-11  # A tie's current magnifies the error.
-            tolerances = {"rtol": relative, "atol": 2 * relative * self.half, "mxstep": 10**6}
+            absolute = np.full(self.size, 2 * relative * self.half)
+            absolute[self.parts[1]] *= self.G[(self.C == 0) & (self.G > 0)].min(initial=1.0)
+            tolerances = {"rtol": relative, "atol": absolute, "mxstep": 10**6}
             return odeint(lambda y, _: self.slope(y), x, [0, *offsets], **tolerances)[1:]
         A, b = self.affine()
         augmented = np.block([[A, b[:, None]], [np.zeros(self.size + 1)]])

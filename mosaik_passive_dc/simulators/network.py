@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import interpolation
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, Offer, Start, pack
-from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, NetworkTrace, StepTrace
+from mosaik_passive_dc.dynamics.exchange.traces import START, GridTrace, NetworkTrace, StepTrace
 from mosaik_passive_dc.dynamics.network.accuracy import tolerances
 from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.dynamics.network.pacing import Pacer
@@ -163,7 +163,7 @@ class NetworkSimulator(Simulator):
         self._now, self._traced, starts = time, None, None
         if time == 0:
             self._until, starts = max_advance, self._start(inputs)
-            self._step = {"origin": 0, "end": 0, "after": None, "dense": False, "skipped": False}
+            self._step = START
         else:
             ports = [inputs[eid][PORT][source] for eid, source, _ in self._links]
             for port in ports:

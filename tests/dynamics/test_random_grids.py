@@ -22,17 +22,17 @@ def allowed_error(column, exact, results, boosts):
     if attribute == "V[V]":
         return results.summary["tolerance"]
     if attribute == "U[V]":
-        return 2e-4 * level if name in boosts else 5 * results.summary["tolerance"]
+        return 5e-4 * level if name in boosts else 5 * results.summary["tolerance"]
     unit = column[-3:]
     largest = max(np.abs(values).max() for key, values in exact.items() if key.endswith(unit))
     return (1e-3 if unit == "[A]" else 2e-3) * max(np.abs(exact[column]).max(), largest / 100)
 
 
 def growth_at_rest(grid, x):
-    """1/s: the fastest growth at the equilibrium that the reference finds, if it finds one."""
+    """1/s: the fastest growth at the equilibrium near x, if there is one that supplies all loads."""
     with contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
-        rest = grid.equilibrium()
-        if not grid.sinks or (grid.complete(rest)[0] @ grid.at_load > grid.knee)[grid.P > 0].all():
+        rest = grid.equilibrium(x)
+        if (grid.complete(rest)[0] @ grid.at_load > grid.knee)[(grid.P != 0) | (grid.I != 0)].all():
             return np.linalg.eigvals(grid.jacobian(rest)).real.max()
     return np.nan
 

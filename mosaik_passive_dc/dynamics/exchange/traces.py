@@ -36,8 +36,20 @@ class StepTrace(TypedDict):
     after: Disturbance | None
     #: Whether the trace curves, so that the inner stages are worth recording.
     dense: bool
+    #: Whether a load's current has a kink, which a polynomial through the stages rounds off.
+    kinked: bool
     #: Whether a transient was stepped over, so that only the end is accurate.
     skipped: bool
+
+
+START: StepTrace = {
+    "origin": 0,
+    "end": 0,
+    "after": None,
+    "dense": False,
+    "kinked": False,
+    "skipped": False,
+}
 
 
 class NetworkTrace(TypedDict):

@@ -55,6 +55,8 @@ class Rating(NamedTuple):
     end_error: float
     #: Whether a straight line between the ends would miss by a noticeable part of the tolerance.
     curved: bool
+    #: Whether a load's current passes a kink.
+    kinked: bool
     #: The size of the cubic part, which is in proportion to a ringing's amplitude.
     bend: float
     #: The two top Legendre coefficients of each signal.
@@ -137,17 +139,18 @@ class Gauge:
         # coefficient. That one can also vanish by chance of phase, so the next one backs it up,
         # with more weight until a step has shown that the coefficients fall off.
         error = 3 * max(fifth, fourth / (2 if unproven else 8))
+        kinked = False
         if len((sinks := self._network.circuit.sinks).loads):
             margins = self._network.state[sinks.bus, None] - sinks.kinks
-            if (margins * (margins + step.changes[sinks.bus]) < 0).any():
-                error *= 4  # A kink in a load's current is missed by the high coefficients.
+            kinked = bool((margins * (margins + step.changes[sinks.bus]) < 0).any())
+            error *= 8 if kinked else 1  # The high coefficients miss most of a kink.
         end_error = error
         if lenient:  # What a step leaves of a fast mode is less than how much its stages differ.
             end_error = min(
                 error, float((np.abs(SHAPE_AFTER_JUMP[-1] @ changes) * self.weights).max())
             )
         curved = max(second, third, fourth, fifth) > 0.1
-        return Rating(error, end_error, curved, third, shape[-2:])
+        return Rating(error, end_error, curved, kinked, third, shape[-2:])
 
     def element(self, rating: Rating) -> tuple[str, int]:
         """The name of the element with the largest error, and a bus that it is on."""

@@ -252,14 +252,15 @@ class Pacer:
     def _commit(self, step: Step, rating: Rating) -> StepTrace:
         network, skipper, length = self._network, self._skipper, step.end - step.origin
         skipped = skipper is not None and skipper.active and rating.error > 1
+        brief = length <= _MAX_ROUNDS * self._ports.provisional + 1
         trace: StepTrace = {
             "origin": step.origin,
             "end": step.end,
             "after": self._disturbance,
-            "dense": rating.curved and length > _MAX_ROUNDS * self._ports.provisional + 1,
+            "dense": rating.curved and not (brief or skipped),
+            "kinked": rating.kinked,
             "skipped": skipped,
         }
-        trace["dense"] &= not skipped
         if self._risky() or not math.isfinite(rating.error):
             self._complaints.refuse_runaway(step)
         if self._ports.provisional:

@@ -50,7 +50,7 @@ class RowMaker:
         kept = dense[:, None] | (np.arange(STAGES) == STAGES - 1)
         step_of, stage = np.nonzero(kept)
         fractions, rows = NODES[stage], values[kept]
-        smooth = dense & [step["after"] is None for step in steps]
+        smooth = dense & [not (step["after"] or step["kinked"]) for step in steps]
         if smooth.any():
             starts = np.concatenate(
                 [[values[0, 0] if self._last is None else self._last], values[:-1, -1]]
