@@ -25,7 +25,8 @@ GRIDS = [
     "paper",
     *(f"{shape}-{size}" for shape in ("ring", "mesh") for size in (10, 100, 1000, 10000)),
 ]
-GRIDS += ["ring-1000-50", "ring-1000-300"]
+VARIANTS = [f"ring-1000-{variant}" for variant in ("50", "300", "limits", "boost")]
+GRIDS += VARIANTS
 ENVIRONMENT = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
@@ -111,16 +112,16 @@ def ratios(found: dict[str, dict[str, Result]], folder: Path) -> list[list[str]]
     add("paper: `world.run` / floor", ours, ("paper", "ours", "floor"))
     add("paper: held signals / `world.run`", ("paper", "held", "seconds"), ours)
     add(f"{ring}: ngspice / whole process", (ring, "spice", "seconds"), (ring, "whole", "seconds"))
-    add(f"{ring}: SciPy / `world.run`", (ring, "scipy", "seconds"), (ring, "ours", "seconds"))
+    for grid in (ring, "mesh-10000", *VARIANTS):
+        add(f"{grid}: SciPy / `world.run`", (grid, "scipy", "seconds"), (grid, "ours", "seconds"))
     for text, who, key in (
         ("`world.run`", "ours", "seconds"),
         ("whole process", "whole", "seconds"),
         ("peak memory", "whole", "megabytes"),
     ):
         add(f"{big} / {ring}: {text}", (big, who, key), (ring, who, key))
-    for grid in GRIDS[-2:]:
-        for text, who in (("`world.run`", "ours"), ("whole process", "whole")):
-            add(f"{grid} / {ring}: {text}", (grid, who, "seconds"), (ring, who, "seconds"))
+    for grid in VARIANTS:
+        add(f"{grid} / {ring}: `world.run`", (grid, "ours", "seconds"), (ring, "ours", "seconds"))
     if ring in found:
         design = work("designs", ring, folder)
         text = f"1,000 different designs ({design['seconds']:.2f} s) / their ring's `world.run`"

@@ -19,8 +19,20 @@ FILTER = {
 GAINS = [-0.3375, -0.014872, -6.760177]
 
 
+#: The limits never act, and the boost equals the buck at zero current.
+VARIANTS = {
+    "limits": {"max_current": 100.0},
+    "boost": {
+        "converter": "boost",
+        "source_voltage": 36.0,
+        "resistance": 0.2 * 0.75**2,
+        "inductance": 1.8e-3 * 0.75**2,
+    },
+}
+
+
 def make(name: str) -> Tables:
-    """Build "paper", "ring-N" or "mesh-N". "ring-N-P" adds P watts to every load."""
+    """Build "paper", "ring-N" or "mesh-N". A third part is watts for every load, or a variant."""
     if name == "paper":
         path = Path(__file__).parents[1] / "mosaik_passive_dc" / "examples" / "paper.toml"
         tables = tomllib.loads(path.read_text(encoding="utf-8"))
@@ -29,16 +41,17 @@ def make(name: str) -> Tables:
             del dgu["decay_rate"], dgu["bandwidth"]
             dgu["gains"] = GAINS
         return tables
-    shape, size, *power = name.split("-")
+    shape, size, variant = [*name.split("-"), "0"][:3]
+    power, keys = (0.0, VARIANTS[variant]) if variant in VARIANTS else (float(variant), {})
     count = int(size)
     # A mesh also joins each load bus to the DGU one row further on, which makes a torus.
     reaches = [0, 1, math.isqrt(count) + 1] if shape == "mesh" else [0, 1]
-    demand = {"capacitance": 70e-6, "conductance": 0.1, "power": float(*power)}
+    demand = {"capacitance": 70e-6, "conductance": 0.1, "power": power}
     cable = {"resistance": 0.05, "inductance": 2.1e-6}
     return {
         "simulation": {"duration": 1.0, "step": 0.1, "record": ["b0.V[V]"]},
         "dgu": [
-            {"name": f"dgu{k}", "bus": f"d{k}", **FILTER, "setpoint": 48.0, "gains": GAINS}
+            {"name": f"dgu{k}", "bus": f"d{k}", **FILTER, "setpoint": 48.0, "gains": GAINS, **keys}
             for k in range(count)
         ],
         "load": [{"name": f"load{k}", "bus": f"b{k}", **demand} for k in range(count)],

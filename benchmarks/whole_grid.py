@@ -17,7 +17,8 @@ from benchmarks.grids import Tables, watched_bus
 class System:
     """x' = A x + b − power/x, for grids with one DGU or one load on each bus.
 
-    x holds each DGU's (i, v, ζ), then the load voltages, then the line currents.
+    x holds each DGU's (i, v, ζ), then the load voltages, then the line currents. A boost's i is
+    that of its equivalent buck, and its v' gains i (setpoint − u)/(c v).
     """
 
     def __init__(self, tables: Tables) -> None:
@@ -29,8 +30,10 @@ class System:
         for k, dgu in enumerate(dgus):
             i, v, zeta = 3 * k, 3 * k + 1, 3 * k + 2
             (k_i, k_v, k_zeta), l, c = dgu["gains"], dgu["inductance"], dgu["capacitance"]
+            ratio = dgu.get("source_voltage", dgu["setpoint"]) / dgu["setpoint"]
+            l, r = l / ratio**2, dgu["resistance"] / ratio**2
             entries += [
-                (i, i, (k_i - dgu["resistance"]) / l),
+                (i, i, (k_i - r) / l),
                 (i, v, (k_v - 1) / l),
                 (i, zeta, k_zeta / l),
             ]
@@ -52,22 +55,38 @@ class System:
         self.A = sparse.csc_array((values, (rows, columns)), shape=(size, size))
         self.watched = voltage[watched_bus(tables)]
         self.nonlinear = np.flatnonzero(self.power)
+        #: If the DGUs are boosts, which are then all alike: the table of one.
+        self.boost = dgus[0] if dgus[0].get("converter") == "boost" else None
+        self.linear = not (len(self.nonlinear) or self.boost)
         self._fast = self.A.toarray() if size < 100 else self.A.tocsr()
 
     def slope(self, _: float, x: np.ndarray) -> np.ndarray:
         slope = self._fast @ x + self.b
         if len(self.nonlinear):
             slope[self.nonlinear] -= self.power[self.nonlinear] / x[self.nonlinear]
+        if self.boost:
+            states = x[: self.split].reshape(-1, 3)
+            slope[1 : self.split : 3] += self._step_up(states) * states[:, 0]
         return slope
 
+    def _step_up(self, states: np.ndarray) -> np.ndarray:
+        u = states @ self.boost["gains"]
+        return (self.boost["setpoint"] - u) / (self.boost["capacitance"] * states[:, 1])
+
     def jacobian(self, _: float, x: np.ndarray) -> Any:
-        return self.A + sparse.diags_array(
-            self.power / np.where(self.power, x, 1.0) ** 2, format="csc"
-        )
+        diagonal = self.power / np.where(self.power, x, 1.0) ** 2
+        jacobian = self.A + sparse.diags_array(diagonal, format="csc")
+        if not self.boost:
+            return jacobian
+        states, own = x[: self.split].reshape(-1, 3), np.arange(self.split)
+        ratio, factor = states[:, 0] / states[:, 1], self._step_up(states)
+        slopes = -np.outer(ratio / self.boost["capacitance"], self.boost["gains"])
+        slopes[:, :2] += np.column_stack([factor, -factor * ratio])
+        return jacobian + sparse.csc_array((slopes.ravel(), (own // 3 * 3 + 1, own)), self.A.shape)
 
     def equilibrium(self) -> np.ndarray:
         x = spsolve(self.A, -self.b)
-        for _ in range(8 if len(self.nonlinear) else 0):
+        for _ in range(0 if self.linear else 8):
             x -= spsolve(self.jacobian(0, x), self.slope(0, x))
         return x
 
@@ -93,7 +112,7 @@ def solve(
     deadline = time.perf_counter() + limit
     x, traces = parts[0][2].equilibrium(), []
     for start, end, system in parts:
-        jacobian: Any = system.jacobian if len(system.nonlinear) else system.A
+        jacobian: Any = system.A if system.linear else system.jacobian
         if method == "LSODA":
 
             def jacobian(t: float, y: np.ndarray, system: System = system) -> np.ndarray:

@@ -168,7 +168,7 @@ def spice_error(name: str, folder: Path) -> Result:
 
 def designs(name: str, folder: Path) -> Result:
     """Design a ring of different converters, then run it."""
-    import cvxpy  # noqa: F401  Loading it is not part of designing.
+    import clarabel  # noqa: F401  Loading it is not part of designing.
 
     from mosaik_passive_dc import scenario_from_dict
     from mosaik_passive_dc.control import design_grid

@@ -193,9 +193,9 @@ class LinearisedBank(Bank):
         return {"watch": self._watch, "provisional": True}
 
     def _prepare_step(self) -> None:
+        self._charge(self._voltage)  # A curved voltage misses the network's by a little.
         x = self._state.T
         self._drift = self._equations.derivative(x[:, None], self._current[None], self._driving)
-        self._miss = self._equations.voltage(x[:, None])[0] - self._voltage
         if self._stale or self._disturbance:
             self._linearise(x, self._current)
 
@@ -253,7 +253,7 @@ class LinearisedBank(Bank):
         currents = np.repeat(self._current[:, None], STAGES, axis=1)
         changes = np.zeros((len(currents), STAGES, self._equations.size))
         drift = np.broadcast_to(self._drift.transpose(2, 1, 0), changes.shape)
-        step = self._corrected(seconds, changes, currents, drift, self._miss[:, None])[0]
+        step = self._corrected(seconds, changes, currents, drift, 0 * currents)[0]
         if end == self._origin + 1 and np.abs(self.slopes.J).max() * seconds > 0.1:
             # The network cannot refuse this step, so it gets no second round.
             with contextlib.suppress(SourceError):
