@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grids import FILTER, at, event, grid, line, load, run
+from grids import FILTER, at, event, grid, line, load, paper, run
 from reference import trajectory, worst_error
 
 import mosaik_passive_dc as mpdc
@@ -92,7 +92,7 @@ def test_a_disabled_dgu_joins_a_live_bus_without_a_surge_and_trips_again(kind):
     assert worst_error(tables, results) < 2e-3
     assert np.abs(current[results.time <= 0.05]).max() < 1e-6 and abs(current[-1]) < 1e-3
     # It never carries more than the other one did alone.
-    assert -1e-3 < current.min() and current.max() < results["one.I_filter[A]"][0]
+    assert current.min() > -1e-3 and current.max() < results["one.I_filter[A]"][0]
     assert at(results, "two.I_filter[A]", 0.3) > 15
     intervals = results.summary["limits"]["two"]["disabled"]["intervals"]
     np.testing.assert_allclose(intervals, [[0, 0.05], [0.3, 0.4]], atol=1e-3)
@@ -113,7 +113,13 @@ def test_a_plug_in_with_power_in_either_direction(kind, power):
 
 @pytest.mark.parametrize(
     ("source", "ohms", "rate"),
-    [(A, 5.0, 1e4), (B, 10.0, 1e4), (B, 10.0, 2e4), (BOOST, 10.0, 1e4), (KINDS["buck-pi"], 10, 2e4)],
+    [
+        (A, 5.0, 1e4),
+        (B, 10.0, 1e4),
+        (B, 10.0, 2e4),
+        (BOOST, 10.0, 1e4),
+        (KINDS["buck-pi"], 10, 2e4),
+    ],
 )
 def test_sampling_agrees_with_an_exactly_sampled_loop_at_the_same_cost(source, ohms, rate):
     step, sampled = [event(0.001, "hall", conductance=2 / ohms)], {**source, "sample_rate": rate}
@@ -146,7 +152,10 @@ def test_a_boost_cannot_limit_its_current_below_its_source_voltage():
 def test_all_kinds_mix_in_groups_and_processes(processes):
     sources = [*KINDS.values(), {**B, "sample_rate": 2e4}, {**BOOST, "enabled": False}]
     tables = grid(
-        [{"name": f"d{k}", "bus": f"b{k}", **s, "max_current": 30.0} for k, s in enumerate(sources)],
+        [
+            {"name": f"d{k}", "bus": f"b{k}", **s, "max_current": 30.0}
+            for k, s in enumerate(sources)
+        ],
         [load("hall", "c", capacitance=1e-3, conductance=0.1)],
         [line(f"l{k}", f"b{k}", "c", 0.1, 1e-5) for k in range(len(sources))],
         [event(0.01, "hall", conductance=0.35), event(0.03, "d5", enabled=True)],
@@ -173,3 +182,11 @@ def test_impossible_limits_are_refused(source, changes, message):
     tables["load"][0]["power"] = 2e4
     with pytest.raises(mpdc.InputError, match=message):
         run(tables)
+
+
+def test_a_pi_that_is_stable_alone_is_found_unstable_in_the_paper_s_grid():
+    tables = paper({"controller": "pi", "voltage_bandwidth": 4e3, "current_bandwidth": 2e4})
+    with pytest.raises(mpdc.RunError, match="diverges") as raised:
+        run(tables)
+    summary = raised.value.results.summary
+    assert summary["stability"] == "unstable" and summary["dgus"]["dgu1"]["damping"] > 0
