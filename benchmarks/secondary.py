@@ -61,8 +61,8 @@ def one_by_one(world: mosaik.World, tables: Tables) -> Entities:
         for source, to in (pair, pair[::-1]):
             link = links.Link(name=f"{source!r} to {to!r}", initial={}, **settings)
             world.connect(agents[source], link, ("message", "sent"))
-            inbox, first = ("delivered", "inbox"), {"delivered": {}}
-            world.connect(link, agents[to], inbox, time_shifted=1, initial_data=first)
+            inbox = ("delivered", "inbox")
+            world.connect(link, agents[to], inbox, time_shifted=1, initial_data={"delivered": {}})
     return entities
 
 
@@ -82,13 +82,17 @@ def measure(
 
 
 def main() -> None:
-    """Print the best of three times for each way of wiring."""
+    """Print the best time for each way of wiring."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dgus", type=int, default=1000)
     parser.add_argument("--periods", type=int, default=20)
+    parser.add_argument("--rounds", type=int, default=3)
     size = parser.parse_args()
     tables = case(size.dgus, size.periods)
-    rounds = [[measure(wire, tables) for wire in (as_arrays, one_by_one)] for _ in range(3)]
+    ways = (as_arrays, one_by_one)
+    for wire in ways:  # This loads what is imported late.
+        measure(wire, case(10, 2))
+    rounds = [[measure(wire, tables) for wire in ways] for _ in range(size.rounds)]
     (quick, ours), (slow, theirs) = map(min, zip(*rounds, strict=True))
     print("| case | as arrays | one by one | ratio (target: 5) | largest difference |")
     print("|---|---|---|---|---|")

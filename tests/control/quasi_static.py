@@ -36,6 +36,27 @@ def chain(loads, pairs, ohms, kind="consensus", **converters):
     return {**tables, "secondary": {"kind": kind, "period": 0.02}}
 
 
+def timed(tables, periods, events=(), **secondary):
+    """Make the tables ready for a whole run of so many periods."""
+    tables["simulation"].update(duration=round(0.02 * periods, 9), step=0.02, group_size=100)
+    tables["secondary"].update(secondary)
+    return {**tables, "event": list(events)}
+
+
+def feeder_of_four(kind="consensus", **converters):
+    return chain([0.1, 0.04, 0.08, 0.12], pairs_of("feeder", 4), 0.1, kind, **converters)
+
+
+def course(results, tables):
+    """A whole run's shares and its weighted mean voltage error, with a row for each period."""
+    rows = np.flatnonzero(np.isclose(results.time / 0.02, np.round(results.time / 0.02), 0, 1e-9))
+    rows = rows[np.unique(results.time[rows], return_index=True)[1]]
+    ratings = np.array([each.get("rating", 1.0) for each in tables["dgu"]])
+    currents = [results[f"{each['name']}.I_filter[A]"][rows] for each in tables["dgu"]]
+    errors = [results[f"{each['bus']}.V[V]"][rows] - each["setpoint"] for each in tables["dgu"]]
+    return np.transpose(currents) / ratings, np.average(errors, axis=0, weights=ratings)
+
+
 def pairs_of(shape, count, rng=None):
     if shape == "mesh":
         pairs = [(int(rng.integers(k)), k) for k in range(1, count)]
@@ -100,7 +121,9 @@ class Loop:
             for k, each in enumerate(scenario.dgus)
         ]
         if self.central:
-            self.law = Central(agents, 1.0, tuning.delay, tuning.timeout, tuning.timeout - tuning.delay)
+            self.law = Central(
+                agents, 1.0, tuning.delay, tuning.timeout, tuning.timeout - tuning.delay
+            )
             self.ends = np.tile(np.arange(count), (2, 1))
             self._heard = np.array([np.full(count, -1.0), self.goal])
         else:

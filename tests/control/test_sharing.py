@@ -33,11 +33,11 @@ def assert_shares(results, tables, names=None, time=None):
     ("periods", "secondary"),
     [
         (150, {"kind": "central"}),
-        (400, {"kind": "central", "delay": 0.04, "loss": 0.2}),
-        (600, {**LOSSY, "links": SIX_LINKS}),
+        (300, {"kind": "consensus", "links": SIX_LINKS}),
+        pytest.param(400, {"kind": "central", "delay": 0.04, "loss": 0.2}, marks=pytest.mark.slow),
         *(
             pytest.param(600, {**LOSSY, "links": SIX_LINKS, "seed": k}, marks=pytest.mark.slow)
-            for k in (1, 2, 3)
+            for k in range(4)
         ),
     ],
 )
@@ -61,6 +61,7 @@ def star(volts=48.0, amperes=5.0, ratings=(2, 1, 1), **converter):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["central", "consensus"])
 @pytest.mark.parametrize(
     "tables",
@@ -77,12 +78,14 @@ def test_default_gains_suit_any_size(kind, tables):
 
 
 @pytest.mark.parametrize("kind", ["central", "consensus"])
+@pytest.mark.slow
 def test_default_gains_suit_a_dgu_slower_than_the_period(kind):
     tables = shared(star(bandwidth=7.0), 400, kind=kind, delay=0.04)
     assert_shares(run(tables), tables)
 
 
 @pytest.mark.parametrize("secondary", [LOSSY, {"kind": "central"}])
+@pytest.mark.slow
 def test_an_unplugged_dgu_settles_alone_and_rejoins(secondary):
     tables = shared(star(), 450, **secondary)
     tables["load"].append(load("load3", "bus3", conductance=0.02))
@@ -102,6 +105,7 @@ def test_the_same_seed_gives_the_same_results():
 
 
 @pytest.mark.parametrize("kind", ["central", "consensus"])
+@pytest.mark.slow
 def test_an_outage_or_a_saturated_dgu_causes_no_wind_up(kind):
     tables = shared(star(), 400, kind=kind)
     tables["dgu"][2]["source_voltage"] = 50.0
