@@ -12,12 +12,12 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import interpolation
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, Offer, Start, pack
 from mosaik_passive_dc.dynamics.exchange.traces import START, GridTrace, NetworkTrace, StepTrace
-from mosaik_passive_dc.dynamics.network.accuracy import tolerances
 from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
-from mosaik_passive_dc.dynamics.network.pacing import Pacer
+from mosaik_passive_dc.dynamics.network.pacing.accuracy import tolerances
+from mosaik_passive_dc.dynamics.network.pacing.pacer import Pacer
+from mosaik_passive_dc.dynamics.network.pacing.step_control import StepControl
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
-from mosaik_passive_dc.dynamics.network.step_control import StepControl
 from mosaik_passive_dc.dynamics.network.stepper import Network
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED

@@ -14,7 +14,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 from mosaik_passive_dc.dynamics.network.linear import totals
-from mosaik_passive_dc.dynamics.network.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
 from mosaik_passive_dc.dynamics.network.stepper import Network
 from mosaik_passive_dc.verdict.equilibrium import Equilibrium
 from mosaik_passive_dc.verdict.judge import Finding, Judge

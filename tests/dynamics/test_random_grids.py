@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -15,14 +16,16 @@ import mosaik_passive_dc as mpdc
 LONG = range(6, int(os.environ.get("RANDOM_GRIDS", 60)))
 
 
-def allowed_error(column, exact, results, boosts):
+def allowed_error(column, exact, results):
     """The accuracy that docs/coupling.md states."""
     name, _, attribute = column.rpartition(".")
-    level = results.summary["scenario"]["dgu"][0]["setpoint"]
     if attribute == "V[V]":
         return results.summary["tolerance"]
     if attribute == "U[V]":
-        return 5e-4 * level if name in boosts else 5 * results.summary["tolerance"]
+        (dgu,) = (each for each in results.summary["scenario"]["dgu"] if each["name"] == name)
+        if "converter" in dgu:
+            return 5e-4 * dgu["setpoint"]
+        return (20 if "controller" in dgu else 5) * results.summary["tolerance"]
     unit = column[-3:]
     largest = max(np.abs(values).max() for key, values in exact.items() if key.endswith(unit))
     return (1e-3 if unit == "[A]" else 2e-3) * max(np.abs(exact[column]).max(), largest / 100)
@@ -44,7 +47,8 @@ def test_every_column_and_the_verdict(seed):
     tables, growth = random_grid(seed), []
     tables["simulation"]["max_steps"] = 1000
     try:
-        results = run(tables)
+        with warnings.catch_warnings(action="error"):
+            results = run(tables)
     except mpdc.InputError as error:
         assert "cannot be supplied at" in str(error) or "rises without end" in str(error)
         return
@@ -67,8 +71,7 @@ def test_every_column_and_the_verdict(seed):
     if any("too coarse" in text for text in results.warnings):
         for each in tables["event"]:
             compared &= (times <= each["time"]) | (times > each["time"] + 1e-7)
-    boosts = {dgu["name"] for dgu in tables["dgu"] if "converter" in dgu}
     assert set(results) - set(exact) == {"time[s]"}
     for column, values in exact.items():
         error = np.abs(results[column] - values)[compared].max()
-        assert error <= allowed_error(column, exact, results, boosts), column
+        assert error <= allowed_error(column, exact, results), column

@@ -9,8 +9,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import SHAPE_AFTER_JUMP, remainder
-from mosaik_passive_dc.dynamics.network.accuracy import Gauge
-from mosaik_passive_dc.dynamics.network.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge
+from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
 from mosaik_passive_dc.dynamics.network.stepper import Network
 
 #: A drift towards a limit may take this part of the interval.

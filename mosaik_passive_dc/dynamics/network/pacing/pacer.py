@@ -20,13 +20,13 @@ from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Drive, Port, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
-from mosaik_passive_dc.dynamics.network.accuracy import Gauge, Rating
-from mosaik_passive_dc.dynamics.network.complaints import Complaints
-from mosaik_passive_dc.dynamics.network.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge, Rating
+from mosaik_passive_dc.dynamics.network.pacing.complaints import Complaints
+from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.pacing.skipping import Skipper
+from mosaik_passive_dc.dynamics.network.pacing.step_control import Patience, StepControl
 from mosaik_passive_dc.dynamics.network.ports import Which
-from mosaik_passive_dc.dynamics.network.skipping import Skipper
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
-from mosaik_passive_dc.dynamics.network.step_control import Patience, StepControl
 from mosaik_passive_dc.dynamics.network.stepper import Network, Step
 from mosaik_passive_dc.model.scenario import Integration
 

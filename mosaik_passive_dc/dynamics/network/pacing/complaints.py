@@ -6,8 +6,8 @@ import numpy as np
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
-from mosaik_passive_dc.dynamics.network.accuracy import Gauge, Rating
 from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge, Rating
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
 from mosaik_passive_dc.dynamics.network.stepper import Network, Step
 from mosaik_passive_dc.errors import RunError

@@ -1,0 +1,1 @@
+"""Which steps to take: their errors, their lengths, and what to skip."""
