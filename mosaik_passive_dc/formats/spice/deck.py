@@ -14,9 +14,8 @@ from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario
 
 #: With the defaults the paper's grid comes out a volt off. The step control is tightened through
-#: trtol and chgtol alone, because a lower reltol or vntol makes ngspice abort at a switch. It
-#: keeps the pivots of its first step, so pivrel asks for safe ones.
-_OPTIONS = "reltol=1e-6 abstol=1e-6 vntol=1e-2 pivrel=0.5 method=gear"
+#: trtol and chgtol alone, because a lower reltol or vntol makes ngspice abort at a switch.
+_OPTIONS = "reltol=1e-6 abstol=1e-6 vntol=1e-2 method=gear"
 
 
 def netlist(scenario: Scenario) -> str:

@@ -100,6 +100,11 @@ class Network:
             value = draft.signal(n + key[:3], course, _FLOOR * least**2 * (bare and is_power))
             if kept:
                 value = f"max({value},{kept}*{value})"
+            if bare and is_power and course.values.max() > 0:
+                # Where the voltage collapses, Newton's method would find no way to the new one.
+                slow = self._lagging(f"{n}slow", v, draft.start.voltages[load.bus])
+                parts.append(f"{v}*max({value},0)/max({slow},{least!r})^2")
+                value = f"min({value},0)"
             parts.append(f"{driving}*{value}" + f"/{held}" * (1 + is_power))
         if parts:
             draft.add(f"B{n}i {node} 0 I={'+'.join(parts)}")
@@ -115,8 +120,13 @@ class Network:
             return kept
         # Newton's method leaps over the ramp and back, and only with a lag do shorter steps help.
         start = np.clip((1 - draft.start.voltages[load.bus] / load.max_voltage) / CURTAILING, 0, 1)
-        draft.integral(f"{n}kept", f"({kept}-v({n}kept))/{_QUENCH * draft.edge!r}", float(start))
-        return f"v({n}kept)"
+        return self._lagging(f"{n}kept", kept, float(start))
+
+    def _lagging(self, node: str, expression: str, start: float) -> str:
+        """The expression, an instant late."""
+        rate = f"({expression}-v({node}))/{_QUENCH * self._draft.edge!r}"
+        self._draft.integral(node, rate, start)
+        return f"v({node})"
 
     def _pushing(self, n: str, load: Load) -> str:
         """The voltage that drives the current of generation at a bare bus.
