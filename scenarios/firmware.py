@@ -51,7 +51,7 @@ GRID = {
             "setpoint": 48.0,
             "source_voltage": 60.0,
             "max_current": 10.0,
-            "damping": 0.4,
+            "conductance": 0.01,
             "sample_rate": 10e3,
         }
     ],
@@ -104,8 +104,8 @@ def run_with_firmware(scenario):
     tables = scenario.to_dict()
     dgu = tables["dgu"][0]
     dgu["controller"], period = "external", round(1 / dgu["sample_rate"] / TICK)
-    # The firmware alone tunes, samples and limits the current.
-    for key in ("damping", "sample_rate", "max_current", "min_current"):
+    # The firmware alone samples and limits the current.
+    for key in ("sample_rate", "max_current", "min_current"):
         dgu.pop(key, None)
     config = {**mpdc.SIM_CONFIG, "Firmware": {"python": f"{__name__}:Firmware"}}
     with (

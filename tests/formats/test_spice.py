@@ -153,9 +153,9 @@ def test_limits_and_trips_agree_within_20_mV(tmp_path, keys):
     tables["dgu"].append(dgu("dgu2", "b"))
     ours, theirs, error = compared(tables, tmp_path)
     assert error < 0.02
-    held = np.interp([0.01, 0.06, 0.09, 0.11], theirs["time"], theirs["i(vd1_i)"])
+    held = np.interp([0.01, 0.06, 0.09, 0.11], theirs["time"], theirs["v(d1_i)"])
     assert held == pytest.approx([0, 2, -2, 0], abs=0.01)
-    current = np.interp(ours.time, theirs["time"], theirs["i(vd1_i)"])
+    current = np.interp(ours.time, theirs["time"], theirs["v(d1_i)"])
     assert current == pytest.approx(ours["dgu1.I_filter[A]"], abs=0.02)
 
 

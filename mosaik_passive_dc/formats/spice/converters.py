@@ -5,40 +5,60 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.control.design import Design
-from mosaik_passive_dc.control.dgu import buck_of, step_up
+from mosaik_passive_dc.control.dgu import buck_of, design_grid, step_up
 from mosaik_passive_dc.control.frequency import pade
 from mosaik_passive_dc.control.pi import current_bandwidth
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
-from mosaik_passive_dc.formats.spice.words import comment, resistor, weighted
+from mosaik_passive_dc.formats.spice.words import comment, weighted
 from mosaik_passive_dc.model.elements import DGU
 
 #: An empty or full battery is released when it has moved back by this part of its capacity.
 _HYSTERESIS = 1e-6
 #: V for a whole charge, at a battery's switches. ngspice finds their moment to 0.05 V.
 _MAGNIFIED = 1e8
-#: The part of the filter's capacitor whose current is measured.
-_MEASURED = 1e-6
 #: V: below it a boost's duty cycle is computed as if its bus had this voltage.
 _LEAST_VOLTAGE = 1e-3
 
 
-class Converter:
+def write_dgus(draft: Draft) -> None:
+    """Add all DGUs to a draft that already holds the loads and lines."""
+    scenario = draft.scenario
+    designs = design_grid(scenario)
+    dgus = [_Converter(draft, k, dgu, designs[dgu.name]) for k, dgu in enumerate(scenario.dgus, 1)]
+    farads = dict.fromkeys(scenario.buses, 0.0)
+    for each in (*scenario.dgus, *scenario.loads):
+        farads[each.bus] += each.capacitance
+    for dgu, converter in zip(scenario.dgus, dgus, strict=True):
+        draft.leaving[dgu.bus].append(f"(-{converter.fed})")
+    # An ammeter beside a capacitor reads only rounding in the shortest steps, so there is none. A
+    # DGU's output current is what it feeds, less its part of what charges its bus's capacitors.
+    charging: dict[str, str] = {}
+    for k, (dgu, converter) in enumerate(zip(scenario.dgus, dgus, strict=True), 1):
+        draft.add(comment(f"DGU {k} is", dgu.name))
+        if dgu.bus not in charging:
+            charging[dgu.bus] = draft.named(f"d{k}_in", f"-({'+'.join(draft.leaving[dgu.bus])})")
+        share = dgu.capacitance / farads[dgu.bus]
+        converter.write(weighted((1, converter.fed), (-share, charging[dgu.bus])))
+
+
+class _Converter:
     """Writes one DGU. A boost has the law and the limits of the buck that it equals at no load."""
 
     def __init__(self, draft: Draft, number: int, dgu: DGU, design: Design) -> None:
-        self._draft, self._number, self._dgu, self._design = draft, number, dgu, design
+        self._draft, self._dgu, self._design = draft, dgu, design
         self._n = n = f"d{number}_"
         self._buck, self._ratio = buck_of(dgu), 1 / step_up(dgu)
         self._state: list[float] = draft.start.dgus[dgu.name].tolist()
         self._bus = draft.nodes[dgu.bus].inner
-        self._i, self._v = f"i(V{n}i)", f"v({self._bus})"
+        self._i, self._v = f"v({n}i)", f"v({self._bus})"
+        self._through = f"v({n}m)*{self._i}" if dgu.converter == "boost" else self._i
+        #: What it gives to its capacitor and its bus together.
+        self.fed = weighted((1, self._through), (-dgu.conductance, self._v))
 
-    def write(self) -> None:
+    def write(self, i_out: str) -> None:
         """Add its lines to the draft."""
         draft, dgu, n, v = self._draft, self._dgu, self._n, self._v
-        draft.add(comment(f"DGU {self._number} is", dgu.name))
         setpoint = draft.signal(f"{n}set", draft.course(dgu, "setpoint"))
-        i_out = self._capacitor()
         k_i, k_v, k_zeta = self._design.gains[0].tolist()
         k_setpoint, k_out = map(float, self._design.feedforward)
         # The node "w" holds k_ζ·ζ, which is in volts like u.
@@ -55,37 +75,22 @@ class Converter:
         applied = (
             self._boost_stage(wanted) if dgu.converter == "boost" else self._buck_stage(wanted)
         )
-        rate = f"({k_zeta!r})*({v}-{setpoint}+{dgu.virtual_resistance!r}*{i_out})"
-        if applied != command:
-            rate += f"+({applied}-{command})/{self._buck.time_unit!r}"
-        draft.integral(f"{n}w", rate, k_zeta * self._state[2])
-
-    def _capacitor(self) -> str:
-        """Write it. Return the output current.
-
-        In the shortest steps the rounding in a capacitor's current is too large for ngspice to
-        accept in an ammeter, so only a small part of the capacitor has one.
-        """
-        draft, dgu, n, bus = self._draft, self._dgu, self._n, self._bus
-        start = f"ic={draft.start.voltages[dgu.bus]!r}"
-        draft.add(
-            f"C{n}c {bus} 0 {dgu.capacitance * (1 - _MEASURED)!r} {start}",
-            f"C{n}p {bus} {n}p {dgu.capacitance * _MEASURED!r} {start}",
-            f"V{n}p {n}p 0 0",
-            *([f"R{n}g {bus} 0 {1 / dgu.conductance!r}"] if dgu.conductance else []),
-        )
-        fed = f"v({n}m)*{self._i}" if dgu.converter == "boost" else self._i
-        return weighted((1, fed), (-dgu.conductance, self._v), (-1 / _MEASURED, f"i(V{n}p)"))
+        unit = self._buck.time_unit
+        rise = f"({k_zeta * unit!r})*({v}-{setpoint}+{dgu.virtual_resistance!r}*{i_out})"
+        if applied != command:  # Back-calculation keeps it from winding up.
+            rise += f"+{applied}-{command}"
+        draft.integral(f"{n}w", unit, rise, k_zeta * self._state[2])
+        draft.add(f"C{n}c {self._bus} 0 {dgu.capacitance!r} ic={draft.start.voltages[dgu.bus]!r}")
+        if dgu.conductance:
+            draft.add(f"R{n}g {self._bus} 0 {1 / dgu.conductance!r}")
 
     def _delayed(self, command: str, period: float) -> str:
         """The Padé form of a hold and one period. A true delay would cap ngspice's step."""
-        draft, n, scale = self._draft, self._n, 1 / (pade.SECOND * period)
+        draft, n, time = self._draft, self._n, pade.SECOND * period
         late, inner = f"v({n}late)", f"v({n}lag)"
-        rate = weighted(
-            (pade.ZERO * scale, command), (-pade.FIRST * scale, late), (1 / period, inner)
-        )
-        draft.integral(f"{n}late", rate, self._state[3])
-        draft.integral(f"{n}lag", f"{scale!r}*({command}-{late})", self._state[4])
+        rise = weighted((pade.ZERO, command), (-pade.FIRST, late), (pade.SECOND, inner))
+        draft.integral(f"{n}late", time, rise, self._state[3])
+        draft.integral(f"{n}lag", time, f"{command}-{late}", self._state[4])
         return late
 
     def _limited(self, u: str) -> str:
@@ -133,7 +138,7 @@ class Converter:
         """Write the switches and the inductor. Return the u that acts."""
         if self._dgu.source_voltage:
             u = f"min(max({u},0),{self._dgu.source_voltage!r})"
-        self._inductor(self._draft.named(f"{self._n}u", u), self._bus)
+        self._inductor(self._draft.named(f"{self._n}u", u), self._v)
         return u
 
     def _boost_stage(self, u: str) -> str:
@@ -145,18 +150,15 @@ class Converter:
         if self._dgu.energy_capacity:  # An empty battery cuts itself off: no diode conducts.
             across += f"+(1-v({n}emptys))*max({wanted}-{across},0)"
         switches = draft.named(f"{n}s", across)
-        draft.add(f"V{n}u {n}u 0 {supply!r}", f"B{n}feed 0 {self._bus} I={m}*{self._i}")
-        self._inductor(f"v({n}u)", f"{n}s")
+        self._inductor(repr(supply), switches)
         return f"({v}+({supply!r}-{switches})/{self._ratio!r})"
 
     def _inductor(self, source: str, end: str) -> None:
-        """From the node "u", at the voltage `source`, to `end`. A battery pays for its current."""
+        """Between two voltages, with the node "i" for its current. A battery pays for that."""
         dgu, n = self._dgu, self._n
-        self._draft.add(
-            *resistor(f"{n}r", f"{n}u", f"{n}a", dgu.resistance),
-            f"L{n}l {n}a {n}b {dgu.inductance!r} ic={self._state[0] / self._ratio!r}",
-            f"V{n}i {n}b {end} 0",
-        )
+        rise = f"{source}-{dgu.resistance!r}*{self._i}-{end}"
+        self._draft.integral(f"{n}i", dgu.inductance, rise, self._state[0] / self._ratio)
+        self._draft.add(f"B{n}feed 0 {self._bus} I={self._through}")
         if dgu.energy_capacity:
             rate = f"-{source}*{self._i}/{dgu.energy_capacity!r}"
-            self._draft.integral(f"{n}soc", rate, dgu.initial_soc)
+            self._draft.integral(f"{n}soc", 1.0, rate, dgu.initial_soc)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from mosaik_passive_dc.control.dgu import design_grid
-from mosaik_passive_dc.formats.spice.converters import Converter
+from mosaik_passive_dc.formats.spice.converters import write_dgus
 from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.network import Network
 from mosaik_passive_dc.formats.spice.words import comment
@@ -21,16 +20,15 @@ _OPTIONS = "reltol=1e-6 abstol=1e-6 vntol=1e-2 method=gear"
 def netlist(scenario: Scenario) -> str:
     """The netlist. Raises InputError for what it cannot express."""
     refuse(list(_obstacles(scenario)))
-    designs, draft = design_grid(scenario), Draft(scenario)
+    draft = Draft(scenario)
     draft.add("* DC microgrid exported by mosaik-passive-dc", "* Run it with: ngspice -b FILE")
     for k, (bus, node) in enumerate(draft.nodes.items(), 1):
         draft.add(comment(f"node {node.shown} is bus", bus))
         if node.shown != node.inner:
             draft.add(f"Vname{k} {node.shown} {node.inner} 0")
-    for k, dgu in enumerate(scenario.dgus, 1):
-        Converter(draft, k, dgu, designs[dgu.name]).write()
     network = Network(draft)
     network.write()
+    write_dgus(draft)
     return "\n".join([*draft.lines, *_analysis(draft, network)]) + "\n"
 
 

@@ -49,6 +49,8 @@ class Draft:
         self.scenario, self.start = scenario, starting_point(scenario)
         self.nodes = nodes_of(scenario.buses)
         self.lines: list[str] = []
+        #: By bus, the expressions of all currents that leave it, other than into a capacitor.
+        self.leaving: dict[str, list[str]] = {bus: [] for bus in scenario.buses}
         #: s: ngspice's longest step. It is a power of ten, so that round times fall on edges.
         self.longest = 10.0 ** max(-2, math.ceil(math.log10(scenario.simulation.duration / 1e5)))
         #: s: how long a change takes.
@@ -63,9 +65,13 @@ class Draft:
         self.add(f"B{node} {node} 0 V={expression}")
         return f"v({node})"
 
-    def integral(self, node: str, rate: str, start: float) -> None:
-        """Make a node's voltage follow v' = rate."""
-        self.add(f"B{node} 0 {node} I={rate}", f"C{node} {node} 0 1 ic={start!r}")
+    def integral(self, node: str, time: float, rise: str, start: float) -> None:
+        """Make a node's voltage follow time·v' = rise.
+
+        Choose the time so that the factors in `rise` are modest. ngspice keeps the pivots of its
+        first step, and would take a large factor for one.
+        """
+        self.add(f"B{node} 0 {node} I={rise}", f"C{node} {node} 0 {time!r} ic={start!r}")
 
     def course(self, element: Named, key: str) -> Course:
         """What events and profiles make of a key. One that is not set counts as NaN."""

@@ -15,7 +15,7 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.network.circuit import CURTAILING
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
 from mosaik_passive_dc.formats.spice.islands import Islands
-from mosaik_passive_dc.formats.spice.words import comment, resistor
+from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.elements import Line, Load
 
 #: In edges: the time constant at which a cut current decays.
@@ -24,8 +24,10 @@ _QUENCH = 2
 _FLOOR = 1e-9
 #: S: holds a dead island at 0 V.
 _GROUNDING = 1e-3
-#: Ω: the least for a line with no inductance. Rounding would decide how ties share a current.
-_TIE, _BREAKER = 1e-8, 1e-6
+#: Ω: the least for a line with no inductance. Below it, rounding would decide its current.
+_TIE = 1e-6
+#: Ω: a line below it is no resistor and inductor, as its conductance would swamp the others.
+_SMALL = 1e-2
 _DEMANDS = ("conductance", "current", "power")
 
 
@@ -46,7 +48,9 @@ class Network:
             self._load(f"l{k}_", load)
         for k, line in enumerate(draft.scenario.lines, 1):
             draft.add(comment(f"line {k} is", line.name))
-            self._line(f"w{k}_", line)
+            if current := self._line(f"w{k}_", line):
+                draft.leaving[line.from_bus].append(f"({current})")
+                draft.leaving[line.to_bus].append(f"(-({current}))")
         for k, (bus, node) in enumerate(draft.nodes.items(), 1):
             if bus in self._bare and (flag := self._islands.grounded(bus)).values.any():
                 siemens = draft.signal(
@@ -84,6 +88,7 @@ class Network:
             parts.append(f"{v}*{draft.signal(f'{n}con', conductance, _FLOOR * bare)}")
         elif load.conductance:
             draft.add(f"R{n}g {node} 0 {1 / load.conductance!r}")
+            draft.leaving[load.bus].append(f"{load.conductance!r}*{v}")
         held = f"max({v},{least!r})"
         demands = {key: draft.course(load, key) for key in _DEMANDS[1:]}
         generates = any(course.values.min() < 0 for course in demands.values())
@@ -108,6 +113,7 @@ class Network:
             parts.append(f"{driving}*{value}" + f"/{held}" * (1 + is_power))
         if parts:
             draft.add(f"B{n}i {node} 0 I={'+'.join(parts)}")
+            draft.leaving[load.bus] += parts
 
     def _kept(self, n: str, load: Load) -> str | None:
         """The part of its generation that max_voltage leaves."""
@@ -124,8 +130,7 @@ class Network:
 
     def _lagging(self, node: str, expression: str, start: float) -> str:
         """The expression, an instant late."""
-        rate = f"({expression}-v({node}))/{_QUENCH * self._draft.edge!r}"
-        self._draft.integral(node, rate, start)
+        self._draft.integral(node, _QUENCH * self._draft.edge, f"{expression}-v({node})", start)
         return f"v({node})"
 
     def _pushing(self, n: str, load: Load) -> str:
@@ -141,38 +146,42 @@ class Network:
             return v
         return f"({v}+{draft.pulses(f'{n}push', times[alone])}*max({least!r}-{v},0))"
 
-    def _line(self, n: str, line: Line) -> None:
+    def _line(self, n: str, line: Line) -> str | None:
+        """Write it, unless it is never closed. Return its current."""
         draft = self._draft
         first, second = draft.nodes[line.from_bus].inner, draft.nodes[line.to_bus].inner
         closed, across = draft.course(line, "closed"), f"v({first},{second})"
         if not closed.values.any():
-            return
+            return None
+
+        def conducting(name: str, current: str) -> str:
+            draft.add(f"B{n}{name} {first} {second} I={current}")
+            return current
+
+        def resisting(end: str, ohms: float) -> str:
+            draft.add(f"R{n}r {first} {end} {ohms!r}")
+            return f"v({first},{end})/{ohms!r}"
+
         switched, start = len(closed.moments) > 0, draft.start.line_currents[line.name]
         if not line.inductance:
-            if switched:
-                siemens = Course(closed.times, closed.values / max(line.resistance, _BREAKER))
-                value = draft.signal(f"{n}on", siemens, _FLOOR)
-                draft.add(f"B{n}r {first} {second} I={across}*{value}")
-            else:
-                draft.add(*resistor(f"{n}r", first, second, max(line.resistance, _TIE)))
-            return
+            ohms = max(line.resistance, _TIE)
+            if not switched:
+                return resisting(second, ohms)
+            siemens = draft.signal(f"{n}on", Course(closed.times, closed.values / ohms), _FLOOR)
+            return conducting("r", f"{across}*{siemens}")
         on, quench = draft.signal(f"{n}on", closed), line.inductance / (_QUENCH * draft.edge)
-        if switched:
-            # The node "i" holds the current. ngspice keeps the pivots that it chooses at first,
-            # and one of a breaker written as a voltage source would vanish when it opens.
+        if switched or line.resistance < _SMALL:
+            # The node "i" holds the current. A breaker written as a voltage source would give
+            # ngspice a pivot that vanishes when it opens.
             drop = f"({line.resistance!r}+(1-{on})*{quench!r})*v({n}i)"
-            draft.add(
-                f"B{n}l 0 {n}i I={on}*{across}-{drop}",
-                f"C{n}l {n}i 0 {line.inductance!r} ic={start!r}",
-                f"B{n}i {first} {second} I={on}*v({n}i)",
-            )
+            draft.integral(f"{n}i", line.inductance, f"{on}*{across}-{drop}", start)
+            current = conducting("l", f"{on}*v({n}i)")
         else:
-            draft.add(
-                *resistor(f"{n}r", first, f"{n}c", line.resistance),
-                f"L{n}l {n}c {second} {line.inductance!r} ic={start!r}",
-            )
+            current = resisting(f"{n}c", line.resistance)
+            draft.add(f"L{n}l {n}c {second} {line.inductance!r} ic={start!r}")
         if self._touches_bare(line) and len(self._changes):
-            draft.add(f"B{n}p {first} {second} I={on}*{self._jumping}*{across}/{quench!r}")
+            current += "+" + conducting("p", f"{on}*{self._jumping}*{across}/{quench!r}")
+        return current
 
     def _touches_bare(self, line: Line) -> bool:
         return line.from_bus in self._bare or line.to_bus in self._bare

@@ -11,8 +11,6 @@ _PLAIN = re.compile(r"[a-z][a-z0-9]{0,30}")
 #: These mean something even as a source's node or in quotes: the ground, the axis, a source's
 #: small-signal value, and groups of vectors.
 _SPECIAL = re.compile(r"gnd|time|ac|all.?")
-#: Ω.
-_SMALL = 1e-2
 
 
 class Node(NamedTuple):
@@ -40,18 +38,6 @@ def nodes_of(buses: Sequence[str]) -> dict[str, Node]:
 def comment(text: str, name: str) -> str:
     """JSON escapes leave one line of printable ASCII, so a name cannot become a command."""
     return f"* {text} {json.dumps(name)}"
-
-
-def resistor(name: str, first: str, second: str, ohms: float) -> list[str]:
-    """A small one has its current as an unknown.
-
-    Its conductance would swamp the others at its nodes, and ngspice turns 0 Ω into 1 mΩ.
-    """
-    if ohms >= _SMALL:
-        return [f"R{name} {first} {second} {ohms!r}"]
-    if not ohms:
-        return [f"V{name} {first} {second} 0"]
-    return [f"V{name} {first} {name} 0", f"H{name} {name} {second} V{name} {ohms!r}"]
 
 
 def weighted(*terms: tuple[float, str]) -> str:
