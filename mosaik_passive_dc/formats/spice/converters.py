@@ -25,9 +25,6 @@ def write_dgus(draft: Draft) -> None:
     scenario = draft.scenario
     designs = design_grid(scenario)
     dgus = [_Converter(draft, k, dgu, designs[dgu.name]) for k, dgu in enumerate(scenario.dgus, 1)]
-    farads = dict.fromkeys(scenario.buses, 0.0)
-    for each in (*scenario.dgus, *scenario.loads):
-        farads[each.bus] += each.capacitance
     for dgu, converter in zip(scenario.dgus, dgus, strict=True):
         draft.leaving[dgu.bus].append(f"(-{converter.fed})")
     # An ammeter beside a capacitor reads only rounding in the shortest steps, so there is none. A
@@ -37,7 +34,7 @@ def write_dgus(draft: Draft) -> None:
         draft.add(comment(f"DGU {k} is", dgu.name))
         if dgu.bus not in charging:
             charging[dgu.bus] = draft.named(f"d{k}_in", f"-({'+'.join(draft.leaving[dgu.bus])})")
-        share = dgu.capacitance / farads[dgu.bus]
+        share = dgu.capacitance / draft.capacitance[dgu.bus]
         converter.write(weighted((1, converter.fed), (-share, charging[dgu.bus])))
 
 

@@ -63,10 +63,11 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
 def _options(draft: Draft) -> str:
     scenario = draft.scenario
     volts = max(1.0, *(draft.course(dgu, "setpoint").values.max() for dgu in scenario.dgus))
-    farads = [each.capacitance for each in (*scenario.dgus, *scenario.loads) if each.capacitance]
-    henries = [each.inductance for each in (*scenario.dgus, *scenario.lines) if each.inductance]
+    farads = min(filter(None, draft.capacitance.values()))
+    henries = [line.inductance for line in scenario.lines if line.inductance]
+    henries += [dgu.inductance for dgu in scenario.dgus]
     # The typical charge and flux of the smallest stores. No error is weighed against less.
-    least = volts * min(min(farads), (min(farads) * min(henries)) ** 0.5)
+    least = volts * min(farads, (farads * min(henries)) ** 0.5)
     # Errors are relative, so a higher voltage needs a tighter control for the same millivolts.
     return f"{_OPTIONS} trtol={0.02 * min(1.0, 48 / volts):.2g} chgtol={0.1 * least:.2g}"
 

@@ -39,7 +39,7 @@ class Course(NamedTuple):
     @property
     def moments(self) -> Floats:
         """s: when it changes."""
-        return self.times[1:][np.diff(self.values) != 0]
+        return self.times[np.flatnonzero(np.diff(self.values)) + 1]
 
 
 class Draft:
@@ -48,6 +48,11 @@ class Draft:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.start = scenario, starting_point(scenario)
         self.nodes = nodes_of(scenario.buses)
+        #: F: by bus, all its capacitors together.
+        self.capacitance = dict.fromkeys(scenario.buses, 0.0)
+        for elements in (scenario.dgus, scenario.loads):
+            for each in elements:
+                self.capacitance[each.bus] += each.capacitance
         self.lines: list[str] = []
         #: By bus, the expressions of all currents that leave it, other than into a capacitor.
         self.leaving: dict[str, list[str]] = {bus: [] for bus in scenario.buses}

@@ -35,9 +35,8 @@ class Network:
     """Writes all that is not a DGU."""
 
     def __init__(self, draft: Draft) -> None:
-        self._draft, scenario = draft, draft.scenario
-        stores = {each.bus for each in (*scenario.dgus, *scenario.loads) if each.capacitance}
-        self._bare = set(scenario.buses) - stores
+        self._draft = draft
+        self._bare = {bus for bus, farads in draft.capacitance.items() if not farads}
         self._islands = Islands(draft)
 
     def write(self) -> None:
