@@ -179,6 +179,13 @@ def test_harsh_grids_agree_within_20_mV(tmp_path, seed):
 
 
 @needs_ngspice
+@pytest.mark.slow
+def test_a_day_of_profiles_agrees_within_20_mV(tmp_path):
+    # In so long a run a change takes 100 ns.
+    assert compared(mpdc.load_example("day"), tmp_path, settling=2e-5)[2] < 0.02
+
+
+@needs_ngspice
 def test_buses_may_be_named_like_the_words_of_ngspice(tmp_path):
     kept = ["hall", "ne", "or", "not", "gauss", "limit", "temper", "pi", "e", "dc", "log10", "v"]
     buses = [*kept, "gnd", "0", "Time", "all", "ac", "Hall", "HALL", "bus_2", "ß", "𝔞"]

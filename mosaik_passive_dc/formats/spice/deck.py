@@ -12,9 +12,10 @@ from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario
 
-#: With the defaults the paper's grid comes out a volt off. The step control is tightened through
-#: trtol and chgtol alone, because a lower reltol or vntol makes ngspice abort at a switch.
-_OPTIONS = "reltol=1e-6 abstol=1e-6 vntol=1e-2 method=gear"
+#: Newton's method must not chase the rounding of the shortest steps, or ngspice aborts at a switch.
+_OPTIONS = "abstol=1e-6 vntol=1e-2 method=gear"
+#: reltol·trtol, which sets the step control. With the defaults the paper's grid is a volt off.
+_ERROR = 2e-8
 
 
 def netlist(scenario: Scenario) -> str:
@@ -69,7 +70,10 @@ def _options(draft: Draft) -> str:
     # The typical charge and flux of the smallest stores. No error is weighed against less.
     least = volts * min(farads, (farads * min(henries)) ** 0.5)
     # Errors are relative, so a higher voltage needs a tighter control for the same millivolts.
-    return f"{_OPTIONS} trtol={0.02 * min(1.0, 48 / volts):.2g} chgtol={0.1 * least:.2g}"
+    error = _ERROR * min(1.0, 48 / volts)
+    # A low reltol makes Newton's method fail, but no step of a grid at rest exceeds √trtol seconds.
+    trtol = max(error / 1e-6, min(draft.longest**2, 1.0))
+    return f"{_OPTIONS} reltol={error / trtol:.2g} trtol={trtol:.2g} chgtol={0.1 * least:.2g}"
 
 
 def _analysis(draft: Draft, network: Network) -> Iterator[str]:
