@@ -83,7 +83,9 @@ class _Leash:
     def follow(self, wanted: Floats) -> None:
         move = wanted - self.values
         back = move * self._last < 0
-        self._reach = np.where(back, np.abs(self._last) / 2 + 1e-9 * self._scale, 1.5 * self._reach)
+        self._reach = np.where(
+            back, np.abs(self._last) / 2 + 1e-9 * self._scale, 1.15 * self._reach
+        )
         reach = np.minimum(self._reach, 10 * (self._scale + np.abs(self.values)))
         self._last = np.clip(move, -reach, reach)
         self.values = self.values + self._last

@@ -62,10 +62,11 @@ def cut_off_text(circuit: Circuit, fleet: Fleet, k: int, found: Unsupplied) -> s
 
 
 def collapsed_text(found: Unsupplied, min_voltage: float, missed: float | None) -> str:
-    """The warning for a load under its min_voltage. `missed` is its high-voltage operating point."""
+    """The warning for a load under its min_voltage. `missed` is where it could have been."""
     text = (
         f"{found['load']} ends at {found['voltage']:.4g} V, under its min_voltage = "
-        f"{min_voltage:g}, and gets {found['power']:.4g} W where it asks for {found['demand']:.4g} W"
+        f"{min_voltage:g}, and gets {found['power']:.4g} W where it asks for "
+        f"{found['demand']:.4g} W"
     )
     if missed is None:
         return text + "."

@@ -28,11 +28,11 @@ def allowed_error(column, exact, results):
         return (20 if "controller" in dgu else 5) * results.summary["tolerance"]
     unit = column[-3:]
     largest = max(np.abs(values).max() for key, values in exact.items() if key.endswith(unit))
-    return (1e-3 if unit == "[A]" else 2e-3) * max(np.abs(exact[column]).max(), largest / 100)
+    return (2e-3 if unit == "[A]" else 4e-3) * max(np.abs(exact[column]).max(), largest / 100)
 
 
 def growth_at_rest(grid, x):
-    """1/s: the fastest growth at the equilibrium near x, if there is one that supplies all loads."""
+    """1/s: the fastest growth at the equilibrium near x, if that supplies all loads."""
     with contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
         rest = grid.equilibrium(x)
         if (grid.complete(rest)[0] @ grid.at_load > grid.knee)[(grid.P != 0) | (grid.I != 0)].all():

@@ -37,6 +37,10 @@ RATES, TO_MODES, FROM_MODES = _diagonalise()
 CONSTANT: Complexes = TO_MODES.sum(axis=0)
 #: `stages @ INTEGRAL` integrates up to each stage, over a step of length 1.
 INTEGRAL: Floats = (TO_MODES / RATES @ FROM_MODES).real
+#: `changes @ SLOPE` gives the derivatives at the stages, over a step of length 1.
+SLOPE: Floats = (TO_MODES * RATES @ FROM_MODES).real
+#: The real part of a gain's three phasor values times these is its matrix from stages to stages.
+BLOCKS: Complexes = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES)
 
 #: `SHAPE @ changes` gives the Legendre coefficients of degrees 2 to 5.
 SHAPE: Floats = _TO_LEGENDRE[2:].copy()

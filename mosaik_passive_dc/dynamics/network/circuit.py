@@ -186,7 +186,9 @@ class Sinks:
     def slope(self, voltage: Floats) -> Floats:
         """S: the incremental conductance."""
         held, (current, power) = np.maximum(voltage, self.min_voltage), self._parts(voltage)
-        slope = np.where(voltage > self.min_voltage, -power, current * held + power) / held**2
+        slope: Floats = (
+            np.where(voltage > self.min_voltage, -power, current * held + power) / held**2
+        )
         if self._curtailed(voltage):
             generated = -np.minimum(self.current, 0) - np.minimum(self.power, 0) / held
             on_ramp = (voltage > self.kinks[1]) & (voltage < self.max_voltage)

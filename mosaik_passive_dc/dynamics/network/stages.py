@@ -12,6 +12,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import (
+    BLOCKS,
     CONSTANT,
     FROM_MODES,
     MODES,
@@ -23,8 +24,6 @@ from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
 from mosaik_passive_dc.dynamics.network.linear import Operator, Pattern, Solve
 from mosaik_passive_dc.dynamics.network.ports import StepPorts
 
-#: From an entry's three phasor values to its block in the matrix of all stages.
-_BLOCKS = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES).reshape(MODES, -1)
 #: Ω: a line below this is a tie. Its admittance would swamp all others, and its current could not
 #: be told from its voltage, so that current is an unknown of its own.
 _TIE = 1e-5
@@ -203,7 +202,7 @@ class StageSolver:
     ) -> Complexes:
         """Newton's method on all stages at once, for loads that pass a kink within the step."""
         sinks, pattern, size = circuit.sinks, self._stage_pattern, len(start)
-        blocks, right = (Y.entries @ _BLOCKS).real, (fed @ FROM_MODES).real
+        blocks, right = (Y.entries @ BLOCKS.reshape(MODES, -1)).real, (fed @ FROM_MODES).real
         moves = np.ones((len(sinks.bus), STAGES))
         origin = start[sinks.bus] * moves
         # A bus without capacitance jumps when its solution ceases to exist: down, or back up.

@@ -84,7 +84,8 @@ def _node_design(node: LinearNode, given: MatrixNode) -> Design:
     for key in ("decay_rate", "control_cost"):
         if (value := getattr(given, key)) is not None:
             raise InputError(
-                f"{key} = {value:g} tunes the synthesis, which gains replaces; remove one of the two."
+                f"{key} = {value:g} tunes the synthesis, which gains replaces; remove one of the "
+                "two."
             )
     return analyse_gains(node, given.gains)
 

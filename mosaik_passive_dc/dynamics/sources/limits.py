@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Ints
+from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.dynamics.exchange.notes import SATURATING, Cause, Notes
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Converter, current_limits
@@ -83,12 +83,19 @@ class Limits:
 
     def check_batteries(self) -> Ints:
         """Update which are empty or full. Return the positions of those that have changed."""
-        margin = _HYSTERESIS * np.where(self.batteries, self.capacity, 0.0)
-        empty = self.batteries & (self.energy <= margin * self.empty)
-        full = self.energy >= self.capacity - margin * self._full
+        margin, latched = (
+            _HYSTERESIS * np.where(self.batteries, self.capacity, 0.0),
+            self._latched(),
+        )
+        empty = self.batteries & (self.energy <= margin * self.empty) | (self.empty & latched)
+        full = (self.energy >= self.capacity - margin * self._full) | (self._full & latched)
         changed = np.flatnonzero((empty != self.empty) | (full != self._full))
         self.empty, self._full = empty, full
         return changed
+
+    def _latched(self) -> Bools:
+        """Those that their limit holds. What the inductor gives back then must not release them."""
+        return (self.side == HIGH) & (self.high == 0) | (self.side == LOW) & (self.low == 0)
 
     def reserve(self, *, releases: bool) -> Floats:
         """J: how little and how much each may give before that changes, and a negligible part.
@@ -97,7 +104,8 @@ class Limits:
         be released on time, or the limit of 0 could act again.
         """
         capacity = np.where(self.batteries, self.capacity, 1.0)
-        margin, room = capacity * (_HYSTERESIS if releases else 1.0), capacity - self.energy
+        margin = capacity * np.where(releases & ~self._latched(), _HYSTERESIS, 1.0)
+        room = capacity - self.energy
         least = np.where(self.empty, self.energy - margin, np.where(self._full, -np.inf, -room))
         most = np.where(self._full, margin - room, np.where(self.empty, np.inf, self.energy))
         bounds = np.where(self.batteries, [least, most], [[-np.inf], [np.inf]])

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import (
-    FROM_MODES,
+    BLOCKS,
     RATES,
+    SLOPE,
     STAGES,
-    TO_MODES,
 )
 from mosaik_passive_dc.dynamics.exchange.messages import (
     CURRENT,
@@ -37,12 +37,12 @@ _SOLVED = 1e-8
 
 
 class _Resolvent(NamedTuple):
-    """For one step length, by source and phasor."""
+    """For one step length and each source. States are listed stage after stage."""
 
     #: From a residual to the correction of the states.
-    inverse: Complexes
-    #: From the output current to the states.
-    response: Complexes
+    inverse: Floats
+    #: From the output currents to the states.
+    response: Floats
     Z: Packed
     watched_Z: Packed
 
@@ -160,8 +160,7 @@ class LinearisedBank(Bank):
 
     @staticmethod
     def _solution(step: _Stages, currents: Floats) -> Floats:
-        phasors = step.resolvent.response * (currents @ TO_MODES)[..., None]
-        return step.unloaded + (FROM_MODES.T @ phasors).real
+        return step.unloaded + _apply(step.resolvent.response, currents)
 
     def follow(self, tick: int, drive: Drive) -> bool:
         """Move to `tick` with the network's currents. Return whether it is a step boundary."""
@@ -213,7 +212,7 @@ class LinearisedBank(Bank):
             currents[:, None].repeat(STAGES, axis=1),
         )
         seconds, rise = self._clock.seconds(end - self._origin), (voltages - self._voltage)[:, None]
-        self._aimed = {end: self._corrected(seconds, changes, at_stages, 0 * changes, rise)[0]}
+        self._aimed = {end: self._loaded(seconds, changes, at_stages, 0 * changes, rise)}
 
     def _linearise(self, x: Floats, currents: Floats) -> None:
         self.slopes, self._stale = self._equations.slopes(x, currents, self._driving), False
@@ -226,7 +225,15 @@ class LinearisedBank(Bank):
         response = (inverse @ b[:, None, :, None])[..., 0]
         rows = np.concatenate([C[:, None], self._watched()[..., :-1]], axis=1)
         Z = np.ascontiguousarray(-rows @ response.swapaxes(1, 2)).view(float)
-        return _Resolvent(inverse, response, pack(Z[:, 0]), pack(Z[:, 1:]))
+        count, size = b.shape
+        blocks = np.tensordot(inverse, BLOCKS, (1, 0)).real.transpose(0, 3, 1, 4, 2)
+        by_current = np.tensordot(response, BLOCKS, (1, 0)).real.swapaxes(1, 2)
+        return _Resolvent(
+            blocks.reshape(count, STAGES * size, -1),
+            by_current.reshape(count, STAGES * size, -1),
+            pack(Z[:, 0]),
+            pack(Z[:, 1:]),
+        )
 
     def _step_port(self, end: int) -> StepPort:
         with np.errstate(all="ignore"):
@@ -253,7 +260,8 @@ class LinearisedBank(Bank):
         currents = np.repeat(self._current[:, None], STAGES, axis=1)
         changes = np.zeros((len(currents), STAGES, self._equations.size))
         drift = np.broadcast_to(self._drift.transpose(2, 1, 0), changes.shape)
-        step = self._corrected(seconds, changes, currents, drift, 0 * currents)[0]
+        correction = self._correction(seconds, changes, drift)
+        step = self._loaded(seconds, changes, currents, correction, 0 * currents)
         if end == self._origin + 1 and np.abs(self.slopes.J).max() * seconds > 0.1:
             # The network cannot refuse this step, so it gets no second round.
             with contextlib.suppress(SourceError):
@@ -268,31 +276,44 @@ class LinearisedBank(Bank):
 
     def _iterate(self, seconds: float, step: _Stages, currents: Floats) -> _Stages:
         """Solve the stage equations for these currents, as far as they decide the states."""
-        changes, previous = self._solution(step, currents) - self._state[:, None], np.inf
-        for _ in range(4):
+        changes = self._solution(step, currents) - self._state[:, None]
+        previous = np.full(len(changes), np.inf)
+        for last in (False, False, False, True):
             x = (self._state[:, None] + changes).transpose(2, 1, 0)
             drift = self._equations.derivative(x, currents.T, self._driving).transpose(2, 1, 0)
-            rise = self._equations.voltage(x).T - self._voltage[:, None]
-            step, correction = self._corrected(seconds, changes, currents, drift, rise)
+            correction = self._correction(seconds, changes, drift)
             size = np.abs(correction * self._weights[:, None]).max(axis=(1, 2)) / self._level
+            # Across a kink, a correction can undo the one before, which would pass for convergence.
+            gaining = size < previous / 2
+            correction *= gaining[:, None, None]
             # The voltage of a source at its current limit is the network's to find, not its own.
-            onward = (size > _SOLVED) & (size < np.minimum(previous / 2, 0.02))
-            if not onward.any():
+            onward = gaining & (size > _SOLVED) & (size < 0.02)
+            if last or not onward.any():
                 break
-            changes, previous = changes + correction * onward[:, None, None], size
-        return step
+            changes = changes + correction * onward[:, None, None]
+            previous = np.where(onward, size, previous)
+        rise = self._equations.voltage(x).T - self._voltage[:, None]
+        return self._loaded(seconds, changes, currents, correction, rise)
 
-    def _corrected(
-        self, seconds: float, changes: Floats, currents: Floats, drift: Floats, rise: Floats
-    ) -> tuple[_Stages, Floats]:
+    def _correction(self, seconds: float, changes: Floats, drift: Floats) -> Floats:
         """One Newton step from these changes of state, at which x' is `drift`."""
+        residual = drift - changes.swapaxes(1, 2).dot(SLOPE).swapaxes(1, 2) / seconds
+        return _apply(self._resolvent(seconds).inverse, residual)
+
+    def _loaded(
+        self, seconds: float, changes: Floats, currents: Floats, correction: Floats, rise: Floats
+    ) -> _Stages:
+        """The step through the corrected changes at these currents. `rise` is the uncorrected."""
         resolvent = self._resolvent(seconds)
-        residual = TO_MODES.T @ drift - (RATES / seconds)[:, None] * (TO_MODES.T @ changes)
-        phasors = (resolvent.inverse @ residual[..., None])[..., 0]
-        loading = resolvent.response * (currents @ TO_MODES)[..., None]
-        correction, move = (FROM_MODES.T @ np.array([phasors, phasors - loading])).real
-        e = rise + (move @ self.slopes.C[..., None])[..., 0]
-        return _Stages(self._state[:, None] + changes + move, e, resolvent), correction
+        move = correction - _apply(resolvent.response, currents)
+        e = rise + np.vecdot(move, self.slopes.C[:, None])
+        return _Stages(self._state[:, None] + changes + move, e, resolvent)
+
+
+def _apply(matrices: Floats, values: Floats) -> Floats:
+    """Multiply each source's values, stage after stage, by its matrix."""
+    product: Floats = matrices @ values.reshape(len(values), -1, 1)
+    return product.reshape(len(values), STAGES, -1)
 
 
 class CustomBank(LinearisedBank):

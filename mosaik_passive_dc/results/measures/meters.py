@@ -95,7 +95,7 @@ class Meters:
             self._measured[self.lasting[0]], self.lasting = self.lasting[1].metrics(), None
 
     def _follow(self, steps: Sequence[StepTrace], rows: Rows, states: Floats) -> None:
-        """An input that comes after a transient has settled ends it. An earlier one moves its goal."""
+        """An input ends a transient that has settled, and moves the goal of one that has not."""
         if not self.lasting:
             return
         (tick, transient), cut = self.lasting, 0

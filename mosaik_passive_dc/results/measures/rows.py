@@ -35,7 +35,7 @@ class RowMaker:
     """A peak seldom falls on a stage. One that is the highest or lowest so far gets its own row."""
 
     def __init__(self, clock: Clock, least: Floats, bounds: Floats) -> None:
-        """For each signal: how much the stages must miss a peak by, and the range that it keeps to."""
+        """For each signal: by how much the stages must miss a peak, and its range."""
         self._clock, self._least, self._bounds = clock, least, bounds
         self._last: Floats | None = None
         self.reset()

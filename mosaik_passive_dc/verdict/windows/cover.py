@@ -43,8 +43,8 @@ class Buses:
             if len(buses) > 8:
                 unlike, places = np.unique(unlike, return_inverse=True)
             low, high = margin.bounds(unlike.real, unlike.imag)
-            places = places.reshape(some.shape)
-            least[..., buses], greatest[..., buses] = low[places], high[places]
+            shaped = places.reshape(some.shape)
+            least[..., buses], greatest[..., buses] = low[shaped], high[shaped]
         return least, greatest
 
     def spare(self, taus: Floats) -> Floats:
@@ -110,7 +110,7 @@ class Topology:
     @functools.cached_property
     def siemens(self) -> Floats:
         """The closed lines' conductances at DC."""
-        return 1 / np.maximum(self.layout.resistance[self.closed], 1e-9)
+        return np.reciprocal(np.maximum(self.layout.resistance[self.closed], 1e-9))
 
     @functools.cached_property
     def ends(self) -> Ints:

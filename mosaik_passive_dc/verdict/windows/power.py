@@ -68,7 +68,8 @@ def _by_load_flow(point: Point, loads: Ints, excused: Bools) -> Floats:
 
     def leaving(v: Floats) -> Floats:
         drawn: Floats = sinks.drawn(v.T[sinks.bus]).T @ one[sinks.bus]
-        return v @ fixed + v * circuit.shunt + drawn
+        leaving: Floats = v @ fixed + v * circuit.shunt + drawn
+        return leaving
 
     fed, unlimited = leaving(point.voltages[None, :]), point.voltages - _sags(point)
     lowest, needed = layout.min_voltage[loads], ~excused | (one[bus] > 0)
@@ -140,4 +141,5 @@ def _by_estimate(point: Point, loads: Ints, excused: Bools) -> Floats:
     limits = np.where(slope >= now, np.maximum(slope * sagged**2, power), slope * sagged**2)
     # Each load may draw so many amperes more before the first DGU meets its max_current.
     amperes = (_sags(point)[rise > 0] / rise[rise > 0]).min()
-    return np.minimum(limits, power + amperes * sagged / (1 + ohms * now))
+    covered: Floats = np.minimum(limits, power + amperes * sagged / (1 + ohms * now))
+    return covered

@@ -28,6 +28,8 @@ _CURRENT_ACCURACY = 3e-3
 _SMALLEST_CURRENT = 1e-3
 #: Ω: nor more closely than the tolerance over this.
 _LARGEST_WEIGHT = 10.0
+#: A step may pass a kink in a load's current by this many tolerances.
+_KINK_OVERRUN = 10
 _SAMPLES = np.linspace(0.0, 1.0, 41)
 _SAMPLING = interpolation(_SAMPLES)
 _AT_START = extrapolation(np.zeros(1))
@@ -142,8 +144,9 @@ class Gauge:
         kinked = False
         if len((sinks := self._network.circuit.sinks).loads):
             margins = self._network.state[sinks.bus, None] - sinks.kinks
-            kinked = bool((margins * (margins + step.changes[sinks.bus]) < 0).any())
-            error *= 8 if kinked else 1  # The high coefficients miss most of a kink.
+            beyond = -np.sign(margins) * (margins + step.changes[sinks.bus])
+            kinked = bool((beyond > _KINK_OVERRUN * self.tolerance[sinks.bus, None]).any())
+            error *= 4 if kinked else 1  # The high coefficients miss most of a kink.
         end_error = error
         if lenient:  # What a step leaves of a fast mode is less than how much its stages differ.
             end_error = min(
@@ -168,6 +171,18 @@ class Gauge:
             values[rows, :1] = values[rows, 1:] @ _AT_START
         bounds = watch.low, watch.high, self._guard_tolerance
         return _first_overrun(values[watch.guarded], *bounds, step.end - step.origin)
+
+    def kink_crossing(self, step: Step) -> float | None:
+        """The fraction of a step at which a load with a capacitor has just passed a kink."""
+        network, sinks = self._network, self._network.circuit.sinks
+        held = network.layout.stores[sinks.bus]
+        buses, kinks = sinks.bus[held], sinks.kinks[:, held, 0]
+        start = network.state[buses]
+        low = np.where(kinks <= start, kinks, -np.inf).max(axis=0)
+        high = np.where(kinks > start, kinks, np.inf).min(axis=0)
+        values = np.column_stack([start, start[:, None] + step.changes[buses]])
+        allowed = _KINK_OVERRUN * self.tolerance[buses]
+        return _first_overrun(values, low, high, allowed, step.end - step.origin)
 
     def reserve_crossing(self, step: Step) -> float | None:
         """The fraction of a step at which a battery has just reached the end of its reserve."""

@@ -154,7 +154,7 @@ class Pacer:
                 return None
             # Slow convergence is the sign of a kink, which the estimate underrates.
             error = error * (4 if len(self._rounds) > 2 else 1) if converged else max(error, 30.0)
-        if trial and self._ports.limited:
+        if trial and (self._ports.limited or trial.rating.kinked):
             crossing = self._crossing(trial, skipper)
         # A fresh transient can hold modes far beyond the step, which the estimate underrates.
         accurate = error <= (0.4 if control.unproven and not skipper else 1)
@@ -177,13 +177,14 @@ class Pacer:
         return rated
 
     def _crossing(self, trial: _Rated, skipper: Skipper | None) -> int | None:
-        """The first tick after a limit starts or ends, if that is before the step's end."""
+        """The first tick after a limit or a load's formula changes, if that is before the step's end."""
         step, skipped = trial.step, skipper is not None and trial.rating.error > 1
         at = self.gauge.limit_crossing(step, jumped=self._disturbance is not None, skipped=skipped)
         if at is not None and skipper and skipped:
             skipper.stop()  # Where the limit starts depends on the transient.
             return step.origin
-        found = [x for x in (at, self.gauge.reserve_crossing(step)) if x is not None]
+        kink = self.gauge.kink_crossing(step) if trial.rating.kinked and not skipped else None
+        found = [x for x in (at, kink, self.gauge.reserve_crossing(step)) if x is not None]
         tick = step.origin + math.ceil(min(found, default=1) * (step.end - step.origin))
         return tick if tick < step.end else None
 
