@@ -112,6 +112,12 @@ class WholeGrid:
             by_zeta = np.where(self.pi, integral, by_zeta)
         return command, by_zeta
 
+    def within_limits(self, u, i, v):
+        if not self.limited:
+            return u
+        low, high = self.following(self.least, i, v), self.following(self.most, i, v)
+        return np.minimum(np.maximum(np.minimum(np.maximum(u, low), high), self.bottom), self.top)
+
     def evaluate(self, x):
         """Return x', and each DGU's output current, switch voltage and own command."""
         v, j, i, zeta = self.complete(x)
@@ -125,19 +131,20 @@ class WholeGrid:
             return dv, fed - self.c * (dv @ self.at_dgu)
 
         dv, output = through(self.m0)
-        command, by_zeta = self.law(i, own, zeta, output)
-        u = wanted = command if self.held is None else np.where(self.sampled, self.held, command)
-        if self.limited:
-            low, high = self.following(self.least, i, own), self.following(self.most, i, own)
-            u = np.minimum(np.maximum(np.minimum(np.maximum(u, low), high), self.bottom), self.top)
-        across, switched = u - own, u
-        if self.boost.any():  # One under PI must have its bus's only capacitor.
-            E, floor = np.where(self.boost, self.supply, 0.0), np.maximum(own, 1e-9)
-            m = np.where(self.boost, np.clip((E - self.m0 * (u - own)) / floor, 0, 1), 1.0)
-            dv, output = through(m)
-            switched = np.where(self.boost, m * own, u)
-            across = np.where(self.boost, E - m * own, across)
-            u = own + across / self.m0
+        # A PI reads the output current, which a boost on its bus moves. So a boost under PI must
+        # have its bus's only capacitor.
+        for _ in range(1 + (self.boost.any() and self.pi.any())):
+            command, by_zeta = self.law(i, own, zeta, output)
+            wanted = command if self.held is None else np.where(self.sampled, self.held, command)
+            switched = u = self.within_limits(wanted, i, own)
+            across = u - own
+            if self.boost.any():
+                E, floor = np.where(self.boost, self.supply, 0.0), np.maximum(own, 1e-9)
+                m = np.where(self.boost, np.clip((E - self.m0 * across) / floor, 0, 1), 1.0)
+                dv, output = through(m)
+                switched = np.where(self.boost, m * own, u)
+                across = np.where(self.boost, E - m * own, across)
+                u = own + across / self.m0
         dzeta = own - self.setpoint + self.z * output + (u - wanted) * self.resonance / by_zeta
         dj = (v @ self.N - self.R * j) * self.over_L
         slope = np.concatenate([dv, dj, (across - self.r * i) / self.l, dzeta])

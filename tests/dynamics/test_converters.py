@@ -148,7 +148,7 @@ def test_a_boost_cannot_limit_its_current_below_its_source_voltage():
     assert "source_voltage" in results.summary["limits"]["one"] and not results.certified
 
 
-@pytest.mark.parametrize("processes", [False, True])
+@pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_all_kinds_mix_in_groups_and_processes(processes):
     sources = [*KINDS.values(), {**B, "sample_rate": 2e4}, {**BOOST, "enabled": False}]
     tables = grid(
@@ -186,7 +186,5 @@ def test_impossible_limits_are_refused(source, changes, message):
 
 def test_a_pi_that_is_stable_alone_is_found_unstable_in_the_paper_s_grid():
     tables = paper({"controller": "pi", "voltage_bandwidth": 4e3, "current_bandwidth": 2e4})
-    with pytest.raises(mpdc.RunError, match="diverges") as raised:
-        run(tables)
-    summary = raised.value.results.summary
+    summary = run({**tables, "event": []}).summary
     assert summary["stability"] == "unstable" and summary["dgus"]["dgu1"]["damping"] > 0

@@ -13,7 +13,7 @@ from reference import trajectory
 import mosaik_passive_dc as mpdc
 
 #: `RANDOM_GRIDS=1000 pytest -m slow tests/dynamics/test_random_grids.py` is the long run.
-LONG = range(6, int(os.environ.get("RANDOM_GRIDS", 60)))
+LONG = range(5, int(os.environ.get("RANDOM_GRIDS", 60)))
 
 
 def allowed_error(column, exact, results):
@@ -41,7 +41,7 @@ def growth_at_rest(grid, x):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in LONG)]
+    "seed", [*range(5), *(pytest.param(k, marks=pytest.mark.slow) for k in LONG)]
 )
 def test_every_column_and_the_verdict(seed):
     tables, growth = random_grid(seed), []

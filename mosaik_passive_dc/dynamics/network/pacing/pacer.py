@@ -147,7 +147,9 @@ class Pacer:
         error, crossing = (trial.rating.end_error if trial else _HOPELESS), None
         if trial and skipper and skipper.blind:
             error = 0.0
-        if trial and self._ports.provisional and (error < 10 or skipper):
+        if trial and skipper and self._skip_planned and skipper.has_landed(trial.step):
+            error = 0.0
+        elif trial and self._ports.provisional and (error < 10 or skipper):
             converged = self._converged(trial.step, tick, error)
             if converged is None:
                 self.ahead = trial.step

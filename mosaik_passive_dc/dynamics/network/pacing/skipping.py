@@ -11,7 +11,7 @@ from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import SHAPE_AFTER_JUMP, remainder
 from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge
 from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
-from mosaik_passive_dc.dynamics.network.stepper import Network
+from mosaik_passive_dc.dynamics.network.stepper import Network, Step
 
 #: A drift towards a limit may take this part of the interval.
 _BRIEF = 0.01
@@ -94,6 +94,13 @@ class Skipper:
             and not network.circuit.sinks.latch(network.state[:, None], point.state[:, None])
             and self._gauge.reserves_last(powers, self._clock.seconds(ticks))
         )
+
+    def has_landed(self, step: Step) -> bool:
+        """Whether a step ends at the equilibrium, so that nonlinear sources need no more rounds."""
+        if (goal := self.goal) is None:
+            return False
+        misses = np.abs(self._network.state + step.changes[:, -1] - goal)
+        return bool((misses * self._gauge.weights[: len(goal)]).max() < (20 if self.blind else 0.3))
 
     def plan(self, now: int, boundary: int) -> int | None:
         """The end of the next step, or None to leave that to error control."""
