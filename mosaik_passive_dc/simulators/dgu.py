@@ -17,7 +17,7 @@ from mosaik_passive_dc.dynamics.sources.assembly import (
     custom_bank,
     node_bank,
 )
-from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, VOLTAGE, Bank, Change
+from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, VOLTAGE, Bank
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode, Named
@@ -205,13 +205,8 @@ class DGUSimulator(Simulator):
             self._warn_of_lost_inputs(self._now, late=[_COMMAND])
             for packed in inputs.get(SETPOINTS, {}).values():
                 self._steer(channel, unpack(packed))
-            for given, announced in (
-                (samples + self._inbox.take(positions), False),
-                (events, True),
-            ):
-                changes: list[Change] = [(positions[n], *s) for n, *s in given if n in positions]  # type: ignore[misc]
-                if changes:
-                    bank.change(changes, self._clock.seconds(self._now), announced=announced)
+            self._change(channel, samples + self._inbox.take(positions), announced=False)
+            self._change(channel, events, announced=True)
         if channel.at_boundary or "again" in drive:
             try:
                 channel.port = bank.port(drive)
@@ -219,6 +214,12 @@ class DGUSimulator(Simulator):
                 channel.port = {"failure": str(error)}
             channel.port["steered"] = channel.steered
         channel.next = drive["next"]
+
+    def _change(self, channel: _Channel, settings: list[Setting], *, announced: bool) -> None:
+        if settings:
+            at = channel.positions
+            changes = [(at[name], key, value) for name, key, value in settings if name in at]
+            channel.bank.change(changes, self._clock.seconds(self._now), announced=announced)
 
     def _learn_wiring(self, channel: _Channel, network_entity: str) -> None:
         # mosaik does not say which way a connection runs, so any outsider counts.

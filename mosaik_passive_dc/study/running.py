@@ -110,7 +110,8 @@ def _execute(
             wire(world, scenario, None, sources, groups, start)
             record = Attachment(world, None, (), listeners, folder, report, own_world=True)
             end = Clock(simulation.time_resolution).ticks(simulation.duration)
-            world.run(until=end + 1, print_progress=False)
+            # The network and its DGUs wait for each other anyway, so mosaik need not check that.
+            world.run(until=end + 1, print_progress=False, lazy_stepping=False)
         except (Exception, KeyboardInterrupt, SystemExit) as raised:
             error = _real_cause(raised, processes)
             if record is None or not record.begun:

@@ -33,6 +33,8 @@ def _diagonalise() -> tuple[Complexes, Complexes, Complexes]:
 
 #: `stages @ TO_MODES` gives phasors, and `(phasors @ FROM_MODES).real` the stages again.
 RATES, TO_MODES, FROM_MODES = _diagonalise()
+_TO_PAIRS = np.ascontiguousarray(TO_MODES).view(float)
+_FROM_PAIRS = np.ascontiguousarray(FROM_MODES.T.conj()).view(float).T.copy()
 #: The phasors of a constant 1.
 CONSTANT: Complexes = TO_MODES.sum(axis=0)
 #: `stages @ INTEGRAL` integrates up to each stage, over a step of length 1.
@@ -46,6 +48,17 @@ BLOCKS: Complexes = np.einsum("ka,bk->kab", FROM_MODES, TO_MODES)
 SHAPE: Floats = _TO_LEGENDRE[2:].copy()
 #: The same from the stages alone, with degree 4 twice, for a value that may jump at the start.
 SHAPE_AFTER_JUMP: Floats = _FROM_STAGES[[2, 3, 4, 4]]
+
+
+def to_phasors(stages: Floats) -> Complexes:
+    """`stages @ TO_MODES`, in real arithmetic, which is quicker."""
+    return (stages @ _TO_PAIRS).view(complex)
+
+
+def to_stages(phasors: Complexes) -> Floats:
+    """Undo `to_phasors`."""
+    stages: Floats = np.ascontiguousarray(phasors).view(float) @ _FROM_PAIRS
+    return stages
 
 
 def interpolation(fractions: Floats) -> Floats:

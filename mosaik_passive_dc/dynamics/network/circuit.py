@@ -319,7 +319,7 @@ class Circuit:
 
     def load_power(self, voltages: Floats) -> Floats:
         """W: what each load takes, without its capacitor, for columns of bus voltages."""
-        at_loads = voltages[self.layout.load_bus]
+        at_loads = voltages.take(self.layout.load_bus, axis=0)
         currents = self.conductance[:, None] * at_loads
         if len(self.sinks.loads):
             currents[self.sinks.loads] += self.sinks.drawn(at_loads[self.sinks.loads])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -46,14 +47,17 @@ class Pattern:
         self._arrange(np.arange(size))
 
     def _arrange(self, position: Ints) -> None:
-        size, count = self._size, len(self._rows)
-        places = position[self._columns] * size + position[self._rows]
+        size = self._size
+        self._places, self._position = (
+            position[self._columns] * size + position[self._rows],
+            position,
+        )
         if size > _DENSE_SIZE:
-            kept, places = np.unique(places, return_inverse=True)
+            kept, self._places = np.unique(self._places, return_inverse=True)
             starts = np.searchsorted(kept, np.arange(size + 1) * size)
-            self._structure = (kept % size).astype(np.int32), starts.astype(np.int32)
-            self._sum = sparse.csr_array((np.ones(count), (places, np.arange(count))))
-        self._places, self._position = places, position
+            structure = (kept % size).astype(np.int32), starts.astype(np.int32)
+            self._shape = sparse.csc_array((np.ones(len(kept)), *structure), shape=(size, size))
+            self._shape.has_canonical_format = True
 
     def factorise(self, values: Numbers) -> Solve:
         """Return a solver, or raise LinAlgError for a singular matrix."""
@@ -79,11 +83,12 @@ class Pattern:
         return np.linalg.inv(data.reshape(size, size, *values.shape[1:]).T)
 
     def _sparse(self, values: Numbers) -> Solve:
-        shape, order, position = (self._size, self._size), self._order, self._position
-        matrix = sparse.csc_array((self._sum @ values, *self._structure), shape=shape)
+        matrix, order, position = copy.copy(self._shape), self._order, self._position
+        matrix.data = np.zeros(matrix.nnz, values.dtype)
+        np.add.at(matrix.data, self._places, values)
         solve = _jacobi(matrix) if self.fills else None
         if solve is None:
-            factors = _factors(matrix, "MMD_AT_PLUS_A" if order is None else "NATURAL")
+            factors = _factors(matrix, ordered=order is not None, fills=self.fills)
             solve = factors.solve
             if order is None:
                 self.fills &= factors.nnz > 4 * matrix.nnz
@@ -108,10 +113,17 @@ def _jacobi(matrix: sparse.csc_array[Any]) -> Solve | None:
     return solve
 
 
-def _factors(matrix: sparse.csc_array[Any], ordering: Any) -> Any:
+def _factors(matrix: sparse.csc_array[Any], *, ordered: bool, fills: bool) -> Any:
     try:
         # Grid matrices are symmetric in shape and have only small dense blocks.
-        return splu(matrix, ordering, 0.01, 1, 4, options={"SymmetricMode": True})
+        return splu(
+            matrix,
+            "NATURAL" if ordered else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            relax=1,
+            panel_size=4 if fills else 1,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Complexes, Floats, Ints
-from mosaik_passive_dc.dynamics.exchange.collocation import FROM_MODES, MODES, STAGES, TO_MODES
+from mosaik_passive_dc.dynamics.exchange.collocation import MODES, STAGES, to_phasors, to_stages
 from mosaik_passive_dc.dynamics.exchange.messages import (
     Disturbance,
     Offer,
@@ -123,5 +123,5 @@ class Ports:
         ports = [port[which] for port in self._ports]
         values = unpack(*[port["watched_e"] for port in ports]).reshape(-1, 1 + STAGES).copy()
         Z = unpack(*[port["watched_Z"] for port in ports]).view(complex).reshape(-1, MODES)
-        values[:, 1:] -= ((Z * (currents @ TO_MODES)[self.watch.owner]) @ FROM_MODES).real
+        values[:, 1:] -= to_stages(Z * to_phasors(currents).take(self.watch.owner, axis=0))
         return values

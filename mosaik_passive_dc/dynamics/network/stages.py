@@ -14,11 +14,11 @@ from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import (
     BLOCKS,
     CONSTANT,
-    FROM_MODES,
     MODES,
     RATES,
     STAGES,
-    TO_MODES,
+    to_phasors,
+    to_stages,
 )
 from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
 from mosaik_passive_dc.dynamics.network.linear import Operator, Pattern, Solve
@@ -111,7 +111,7 @@ class StageSolver:
         voltages, currents = state[: layout.size], state[layout.size :]
         unbalance = (circuit.shunt * voltages + layout.incidence @ currents)[:, None] * CONSTANT
         drop = (self._across @ voltages - layout.resistance * currents)[:, None] * CONSTANT
-        e = ports.e @ TO_MODES
+        e = to_phasors(ports.e)
         fed = layout.dgu_sum @ (Y.dgu * e) - layout.incidence @ (Y.line * drop) - unbalance
         if len(ties := self._ties):
             fed = np.concatenate([fed, circuit.closed[ties, None] * drop[ties]])
@@ -132,8 +132,8 @@ class StageSolver:
         flow = Y.line * (drop + self._across @ rise)
         if len(ties):
             flow[ties] = solution[layout.size :]
-        output = Y.dgu * (e - rise[layout.dgu_bus])
-        stages = (np.concatenate([rise, flow, output]) @ FROM_MODES).real
+        output = Y.dgu * (e - rise.take(layout.dgu_bus, axis=0))
+        stages = to_stages(np.concatenate([rise, flow, output]))
         return stages[: len(state)], stages[len(state) :]
 
     def _admittances(self, circuit: Circuit, ports: StepPorts) -> _Admittances:
@@ -182,9 +182,9 @@ class StageSolver:
                     break
             for _ in range(8):
                 drawn, right = by_bus @ sinks.drawn((start + change)[sinks.bus]), fed.copy()
-                right[:size] -= (drawn - slope * change) @ TO_MODES
+                right[:size] -= to_phasors(drawn - slope * change)
                 solution = solve(right)
-                improved = (solution[:size] @ FROM_MODES).real
+                improved = to_stages(solution[:size])
                 move = float(np.abs(improved - change).max())
                 rate = move / previous
                 # What remains is about move·rate/(1 − rate); the first round gives no rate.
@@ -202,7 +202,7 @@ class StageSolver:
     ) -> Complexes:
         """Newton's method on all stages at once, for loads that pass a kink within the step."""
         sinks, pattern, size = circuit.sinks, self._stage_pattern, len(start)
-        blocks, right = (Y.entries @ BLOCKS.reshape(MODES, -1)).real, (fed @ FROM_MODES).real
+        blocks, right = (Y.entries @ BLOCKS.reshape(MODES, -1)).real, to_stages(fed)
         moves = np.ones((len(sinks.bus), STAGES))
         origin = start[sinks.bus] * moves
         # A bus without capacitance jumps when its solution ceases to exist: down, or back up.
@@ -217,7 +217,7 @@ class StageSolver:
                     improved = origin + solution[sinks.bus]
                     at, moves = sinks.toward(at, improved), np.abs(improved - at)
                     if moves.max() < self.accuracy:
-                        return solution @ TO_MODES
+                        return to_phasors(solution)
                     if not moves.max() < 1e30:
                         break
         raise NotConvergedError(int(sinks.bus[moves.max(axis=1).argmax()]))

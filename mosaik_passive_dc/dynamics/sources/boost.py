@@ -285,7 +285,7 @@ class BoostBank(LinearisedBank):
         origin = self._origin
         at_boundary = super().follow(tick, drive)
         # Error control puts short steps around a kink, so the stages show where a limit starts.
-        if at_boundary and (self._sides.any() or self.limits.side.any()):
+        if at_boundary and (self._sides.any() or self.limits.holding):
             for node, side in zip([0.0, *NODES[:-1].tolist()], self._sides, strict=True):
                 self.limits.enter(side, self._clock.seconds(origin + node * (tick - origin)))
         return at_boundary

@@ -130,6 +130,11 @@ class Limits:
             )
         return bool(moved.any())
 
+    @property
+    def holding(self) -> bool:
+        """Whether a limit acts on any DGU."""
+        return bool(self._held)
+
     def saturated_for(self, k: int, time: float) -> float:
         """s: how long a DGU has been at its limits of voltage and current."""
         cause, since = self._held.get(k, (None, time))

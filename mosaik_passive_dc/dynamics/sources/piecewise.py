@@ -154,7 +154,7 @@ class PiecewiseBank(Bank):
             guards = None
             if "toward" in drive and self.limits.any:
                 guards = self._choose_regimes(self._resting_columns(unpack(drive["toward"])))
-            elif self.limits.any or self.limits.side.any():
+            elif self.limits.any or self.limits.holding:
                 guards = self._choose_regimes(self._columns())
             self._start_columns = self._columns()
             responses = self._current_responses()

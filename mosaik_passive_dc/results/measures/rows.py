@@ -47,26 +47,21 @@ class RowMaker:
     def rows(self, steps: Sequence[StepTrace], values: Floats) -> Rows:
         """`values` are (steps, stages, signals)."""
         dense = np.array([step["dense"] for step in steps])
-        kept = dense[:, None] | (np.arange(STAGES) == STAGES - 1)
-        step_of, stage = np.nonzero(kept)
-        fractions, rows = NODES[stage], values[kept]
-        smooth = dense & [not (step["after"] or step["kinked"]) for step in steps]
-        if smooth.any():
-            starts = np.concatenate(
-                [[values[0, 0] if self._last is None else self._last], values[:-1, -1]]
+        step_of, stage = np.nonzero(dense[:, None] | (np.arange(STAGES) == STAGES - 1))
+        fractions, peaks = NODES[stage], []
+        starts = [values[0, 0] if self._last is None else self._last, *values[:-1, -1]]
+        for k, at in self._peaks(steps, starts, values):
+            # A polynomial rounds a limit's corner off.
+            row = np.clip(
+                starts[k] * (1 - _FINE[:, at].sum()) + _FINE[:, at] @ values[k], *self._bounds
             )
-            where, at = self._peaks(np.flatnonzero(smooth), starts, values)
-            peaks = starts[where] + np.einsum(
-                "sp,psr->pr", _FINE[:, at], values[where] - starts[where, None]
-            )
-            peaks = np.clip(peaks, *self._bounds)  # A polynomial rounds a limit's corner off.
-            step_of, fractions = np.append(step_of, where), np.append(fractions, _FRACTIONS[at])
-            order = np.lexsort((fractions, step_of))
-            step_of, fractions, rows = (
-                step_of[order],
-                fractions[order],
-                np.vstack([rows, peaks])[order],
-            )
+            peaks.append(row)
+            step_of, fractions = np.append(step_of, k), np.append(fractions, _FRACTIONS[at])
+        order = np.lexsort((fractions, step_of))
+        step_of, fractions, added = step_of[order], fractions[order], order >= len(stage)
+        rows = values[step_of, stage[np.where(added, 0, order)]]
+        if peaks:
+            rows[added] = np.array(peaks)[order[added] - len(stage)]
         self._last = values[-1, -1]
         origins, ends = np.array([(step["origin"], step["end"]) for step in steps], dtype=float).T
         at_end = fractions == 1
@@ -75,13 +70,23 @@ class RowMaker:
         )
         return Rows(self._clock.seconds(ticks), rows, step_of, at_end)
 
-    def _peaks(self, smooth: Ints, starts: Floats, values: Floats) -> tuple[Ints, Ints]:
-        """The steps that need a further row, and its place among the fine fractions."""
-        slopes = _SLOPES.T @ (values[smooth] - starts[smooth, None])
-        least = 1e-4 * self._least  # The slopes are changes over this part of a step.
-        step, signal = np.nonzero((slopes.max(axis=1) > least) & (slopes.min(axis=1) < -least))
-        step = smooth[step]
-        start, stages = starts[step, signal, None], values[step, :, signal]
+    def _peaks(
+        self, steps: Sequence[StepTrace], starts: Sequence[Floats], values: Floats
+    ) -> list[tuple[int, int]]:
+        """The steps that need a further row, each with its place among the fine fractions."""
+        smooth = [s["dense"] and not (s["after"] or s["kinked"]) for s in steps]
+        if not any(smooth):
+            return []
+        # In a large grid most signals stand still, which two stages of each step show.
+        moving = np.flatnonzero(
+            np.abs(values[:, 1::3] - starts[0]).max(axis=(0, 1)) > self._least / 100
+        )
+        firsts, values = np.array([start[moving] for start in starts]), values[..., moving]
+        slopes = _SLOPES.T @ (values - firsts[:, None])
+        least = 1e-4 * self._least[moving]  # The slopes are changes over this part of a step.
+        turning = (slopes.max(axis=1) > least) & (slopes.min(axis=1) < -least)
+        step, which = np.nonzero(turning & np.array(smooth)[:, None])
+        start, stages, signal = firsts[step, which, None], values[step, :, which], moving[which]
         fine = (stages - start) @ _FINE
         least = np.maximum(self._least[signal], _NOTICEABLE * np.ptp(fine, axis=1))
         found: dict[int, dict[int, float]] = {}
@@ -94,10 +99,8 @@ class RowMaker:
                     self._records[side, signal[k]] = peak[k]
                     here = found.setdefault(int(step[k]), {})
                     here[int(at[k])] = max(here.get(int(at[k]), 0.0), gain[k])
-        pairs = [
+        return [
             (where, at)
             for where, gains in found.items()
             for at in sorted(gains, key=gains.__getitem__)[-_MOST_PEAKS_IN_A_STEP:]
         ]
-        steps, places = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        return steps, places

@@ -179,7 +179,7 @@ class Pacer:
         return rated
 
     def _crossing(self, trial: _Rated, skipper: Skipper | None) -> int | None:
-        """The first tick after a limit or a load's formula changes, if that is before the step's end."""
+        """The first tick after a limit or a load's formula changes, if that is within the step."""
         step, skipped = trial.step, skipper is not None and trial.rating.error > 1
         at = self.gauge.limit_crossing(step, jumped=self._disturbance is not None, skipped=skipped)
         if at is not None and skipper and skipped:
