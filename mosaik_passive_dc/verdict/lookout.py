@@ -67,7 +67,8 @@ class Lookout:
             return Outlook()
         point = finding.equilibrium.point
         outlook = Outlook(point, stable=finding.level not in ("unstable", "unknown"))
-        if is_event and not self._keeps_overshoot():
+        unique = not self._keeps_overshoot()
+        if is_event and unique:
             voltages = pack(point.state[: circuit.layout.size])
             self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
         if is_event and not len(circuit.sinks.loads) and not finding.limited.any():
@@ -77,7 +78,8 @@ class Lookout:
             outlook = outlook._replace(costed=True)
         if self._skipping and outlook.stable:
             outlook = self._with_shift(outlook, finding)
-            outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
+            if unique:
+                outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
         return self._with_growth(outlook, finding.equilibrium)
 
     def _with_shift(self, outlook: Outlook, finding: Finding) -> Outlook:
@@ -94,17 +96,15 @@ class Lookout:
         return outlook._replace(shifts=True, drift=drift)
 
     def _keeps_overshoot(self) -> bool:
-        """Whether an island has only one-way DGUs and no load, and so rests wherever it gets to."""
+        """Whether an island has sources but nothing that draws, and so rests wherever it gets to."""
         circuit, layout, fleet = self._network.circuit, self._network.layout, self._judge.fleet
-        if fleet.absorbing.all():
-            return False
-        islands, loaded = (
-            circuit.islands,
-            (circuit.shunt > 0) | (layout.dgu_sum @ fleet.absorbing > 0),
-        )
-        sinks = circuit.sinks
-        loaded[sinks.bus[(np.maximum(sinks.current, sinks.power) > 0)[:, 0]]] = True
-        return not np.isin(islands[layout.dgu_bus[fleet.delivering]], islands[loaded]).all()
+        sinks, loaded = circuit.sinks, circuit.shunt > 0
+        loaded[layout.dgu_bus[fleet.absorbing]] = True
+        loaded[sinks.bus[np.maximum(sinks.current, sinks.power)[:, 0] > 0]] = True
+        drawing = np.zeros(layout.size, dtype=bool)
+        drawing[circuit.islands[loaded]] = True
+        sources = np.append(layout.dgu_bus[fleet.delivering], sinks.bus)
+        return not drawing[circuit.islands[sources]].all()
 
     def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
         if not at.generating.any():
@@ -152,9 +152,10 @@ class Lookout:
     def watch(self, step: StepTrace) -> None:
         """Check the loads' passivity along a step that stands."""
         network = self._network
-        if len(network.stage_circuit.sinks.loads):
+        # The start is checked with the first tick, when its equilibrium has been judged.
+        if len(network.stage_circuit.sinks.loads) and (length := step["end"] - step["origin"]):
             first = -1 if step["skipped"] else 0
-            ticks = step["origin"] + NODES[first:] * (step["end"] - step["origin"])
+            ticks = step["origin"] + NODES[first:] * length * (length > 1)
             voltages = network.stages[: network.layout.size, first:]
             self._judge.check_loads(network.stage_circuit, self._clock.seconds(ticks), voltages)
 

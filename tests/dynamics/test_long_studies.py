@@ -110,6 +110,28 @@ def test_a_slow_drift_out_of_a_limit_is_not_skipped(tmp_path):
     assert at(results, "b.V[V]", 400) == pytest.approx(np.sqrt(400**2 - 800 / 0.1047), abs=1e-3)
 
 
+def test_a_sample_does_not_cut_an_event_s_transient_short(tmp_path):
+    tables = home(B, [event(899.998, "home", conductance=0.2)], conductance=0.05)
+    tables = with_profile(tables, tmp_path, [0, 100, 200], 900)
+    resolved = run({**tables, "simulation": {**tables["simulation"], "transients": "all"}})
+    results = run(tables)
+    assert results["b.V[V]"].min() == pytest.approx(resolved["b.V[V]"].min(), abs=1e-3)
+    assert results.summary["skipped"]["first"] == 1800
+
+
+@batteries
+def test_a_day_at_ticks_of_one_second_ends_each_interval_as_at_fine_ticks(kind):
+    tables = mpdc.load_example("day").to_dict()
+    tables["dgu"][0].update(kind)
+    tables["event"] = []
+    fine = run(tables)
+    tables["simulation"].update(time_resolution=1.0, step=3600.0)
+    coarse = run(tables)
+    assert not any("time_resolution" in text for text in coarse.warnings)
+    for time in np.arange(97) * 900.0:
+        assert at(coarse, "roof.V[V]", time) == pytest.approx(at(fine, "roof.V[V]", time), abs=1e-3)
+
+
 def test_a_dgu_s_own_profile_is_skipped_too(tmp_path):
     tables = home(B, conductance=0.05)
     setpoints = [380, 385, 370, 380]

@@ -34,6 +34,8 @@ from mosaik_passive_dc.errors import InputError, RunError
 
 #: The stage equations count as solved when a correction is this part of the voltage level.
 _SOLVED = 1e-8
+#: A larger one is left to the network: a source at its limit cannot find its voltage by itself.
+_NEAR = 0.02
 
 
 class _Resolvent(NamedTuple):
@@ -262,7 +264,8 @@ class LinearisedBank(Bank):
         drift = np.broadcast_to(self._drift.transpose(2, 1, 0), changes.shape)
         correction = self._correction(seconds, changes, drift)
         step = self._loaded(seconds, changes, currents, correction, 0 * currents)
-        if end == self._origin + 1 and np.abs(self.slopes.J).max() * seconds > 0.1:
+        coarse = end == self._origin + 1 and np.abs(self.slopes.J).max() * seconds > 0.1
+        if coarse and self._size_of(correction).max() < _NEAR:
             # The network cannot refuse this step, so it gets no second round.
             with contextlib.suppress(SourceError):
                 step = self._iterate(seconds, step, currents)
@@ -282,18 +285,21 @@ class LinearisedBank(Bank):
             x = (self._state[:, None] + changes).transpose(2, 1, 0)
             drift = self._equations.derivative(x, currents.T, self._driving).transpose(2, 1, 0)
             correction = self._correction(seconds, changes, drift)
-            size = np.abs(correction * self._weights[:, None]).max(axis=(1, 2)) / self._level
+            size = self._size_of(correction)
             # Across a kink, a correction can undo the one before, which would pass for convergence.
             gaining = size < previous / 2
             correction *= gaining[:, None, None]
-            # The voltage of a source at its current limit is the network's to find, not its own.
-            onward = gaining & (size > _SOLVED) & (size < 0.02)
+            onward = gaining & (size > _SOLVED) & (size < _NEAR)
             if last or not onward.any():
                 break
             changes = changes + correction * onward[:, None, None]
             previous = np.where(onward, size, previous)
         rise = self._equations.voltage(x).T - self._voltage[:, None]
         return self._loaded(seconds, changes, currents, correction, rise)
+
+    def _size_of(self, correction: Floats) -> Floats:
+        size: Floats = np.abs(correction * self._weights[:, None]).max(axis=(1, 2)) / self._level
+        return size
 
     def _correction(self, seconds: float, changes: Floats, drift: Floats) -> Floats:
         """One Newton step from these changes of state, at which x' is `drift`."""

@@ -9,6 +9,7 @@ Nonlinear sources take a further tick for each round of their iteration.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -134,53 +135,66 @@ class Pacer:
         if disturbance:
             self.disturb(disturbance, names)
         self._look_out()
-        control, length = self._control, self._end - self._network.now
+        control, length, skipper = self._control, self._end - self._network.now, self._skipping
         if tick == self._end:
             rated = self._force("planned", tick)
             control.taken(length, rated.rating.end_error, tried=False)
             return rated
-        skipper = self._skipper if self._skipper and self._skipper.active else None
         if self._disturbance == "event" or (skipper and skipper.toward is not None):
             return self._force("short", tick)  # The DGUs' news came after the step was planned.
 
-        trial = self._try()
-        error, crossing = (trial.rating.end_error if trial else _HOPELESS), None
-        if trial and skipper and skipper.blind:
-            error = 0.0
-        if trial and skipper and self._skip_planned and skipper.has_landed(trial.step):
-            error = 0.0
-        elif trial and self._ports.provisional and (error < 10 or skipper):
-            converged = self._converged(trial.step, tick, error)
-            if converged is None:
-                self.ahead = trial.step
-                return None
-            # Slow convergence is the sign of a kink, which the estimate underrates.
-            error = error * (4 if len(self._rounds) > 2 else 1) if converged else max(error, 30.0)
-        if trial and (self._ports.limited or trial.rating.kinked):
-            crossing = self._crossing(trial, skipper)
+        if (trial := self._try()) is None:
+            return self._refuse(tick, _HOPELESS)
+        if (error := self._error_of(trial, tick)) is None:
+            self.ahead = trial.step
+            return None
+        crossing = self._crossing(trial) if self._ports.limited or trial.rating.kinked else None
         # A fresh transient can hold modes far beyond the step, which the estimate underrates.
         accurate = error <= (0.4 if control.unproven and not skipper else 1)
+        leaps = skipper is not None and bool(self._skip_planned or self._disturbance)
         # Looking ahead only because an input might have come must not change the result.
-        if trial and crossing is None and (accurate or not self._wary()):
-            if not (skipper and (self._skip_planned or self._disturbance)):
+        if crossing is None and (accurate or not self._wary()):
+            if not leaps:
                 control.taken(length, error, tried=True)
             return trial
-        if skipper and not trial:
-            skipper.stop()
-        rated = self._force("short", tick)
-        if crossing is not None and accurate:
-            control.crossing = crossing
-            if skipper and skipper.active and (self._skip_planned or self._disturbance):
-                skipper.begin(self._outlook, [], crossing - tick)
-        elif skipper and skipper.active and skipper.refused():
-            pass
-        elif not (self._disturbance and rated.rating.error > 1):  # Else the jump may be over.
-            control.refused(length, error)
+        if crossing is None or not accurate:
+            return self._refuse(tick, error)
+        rated, control.crossing = self._force("short", tick), crossing
+        if leaps and skipper and skipper.active:
+            skipper.begin(self._outlook, [], crossing - tick)
         return rated
 
-    def _crossing(self, trial: _Rated, skipper: Skipper | None) -> int | None:
+    @property
+    def _skipping(self) -> Skipper | None:
+        """The skipper, while steps count by the error at their ends alone."""
+        return self._skipper if self._skipper and self._skipper.active else None
+
+    def _error_of(self, trial: _Rated, tick: int) -> float | None:
+        """The error that counts, or None if the nonlinear sources need another round."""
+        skipper = self._skipping
+        if skipper and self._skip_planned and skipper.has_landed(trial.step):
+            return 0.0
+        error = 0.0 if skipper and skipper.blind else trial.rating.end_error
+        if not self._ports.provisional or (error >= 10 and not skipper):
+            return error
+        if (converged := self._converged(trial.step, tick, error)) is None:
+            return None
+        # Slow convergence is the sign of a kink, which the estimate underrates.
+        return error * (4 if len(self._rounds) > 2 else 1) if converged else max(error, 30.0)
+
+    def _refuse(self, tick: int, error: float) -> _Rated:
+        """Take the step up to this exchange in place of the planned one."""
+        length = self._end - self._network.now
+        rated, skipper = self._force("short", tick), self._skipping
+        jump_may_be_over = self._disturbance and rated.rating.error > 1
+        if not (skipper and skipper.refused()) and not jump_may_be_over:
+            self._control.refused(length, error)
+        return rated
+
+    def _crossing(self, trial: _Rated) -> int | None:
         """The first tick after a limit or a load's formula changes, if that is within the step."""
-        step, skipped = trial.step, skipper is not None and trial.rating.error > 1
+        step, skipper = trial.step, self._skipping
+        skipped = skipper is not None and trial.rating.error > 1
         at = self.gauge.limit_crossing(step, jumped=self._disturbance is not None, skipped=skipped)
         if at is not None and skipper and skipped:
             skipper.stop()  # Where the limit starts depends on the transient.
@@ -207,31 +221,28 @@ class Pacer:
         # The exchange at the step's end is one more round, but one that cannot be refused.
         return None if tick + 1 < self._end or error <= 1 else False
 
-    def _rate(self, step: Step) -> _Rated:
-        lenient = self._skipper is not None and self._skipper.active
-        jumped, unproven = self._disturbance is not None, self._control.unproven
+    def _step(self, which: Which, end: int, *, insist: bool) -> _Rated:
+        skipper, jumped = self._skipping, self._disturbance is not None
+        goal = skipper.goal if skipper and which == "planned" else None
+        step = self._network.solve(which, end, goal, insist=insist)
+        unproven, lenient = self._control.unproven, skipper is not None
         return _Rated(
             step, self.gauge.rate(step, jumped=jumped, unproven=unproven, lenient=lenient)
         )
 
-    def _step(self, which: Which, end: int, *, insist: bool) -> _Rated:
-        goal = self._skipper.goal if self._skipper and which == "planned" else None
-        return self._rate(self._network.solve(which, end, goal, insist=insist))
-
     def _try(self) -> _Rated | None:
-        skipping = self._skipper is not None and self._skipper.active
-        try:
-            trial = self._step("planned", self._end, insist=skipping)
-        except (NotConvergedError, np.linalg.LinAlgError):
-            return None
-        voltages, sinks = self._network.state[:, None], self._network.circuit.sinks
-        if (
-            skipping
-            and trial.rating.error > 1
-            and sinks.latch(voltages, voltages + trial.step.changes)
-        ):
-            return None
-        return trial if math.isfinite(trial.rating.error) else None
+        """Solve the planned step. If it has no sound solution, nothing is skipped either."""
+        skipper = self._skipping
+        with contextlib.suppress(NotConvergedError, np.linalg.LinAlgError):
+            trial = step, rating = self._step("planned", self._end, insist=skipper is not None)
+            leaps = self._skip_planned or rating.error > 1
+            if math.isfinite(rating.error) and not (
+                skipper and leaps and skipper.has_strayed(step)
+            ):
+                return trial
+        if skipper:
+            skipper.stop()
+        return None
 
     def _force(self, which: Which, end: int) -> _Rated:
         """Solve a step that cannot be taken back."""
@@ -239,7 +250,7 @@ class Pacer:
             rated = step, rating = self._step(which, end, insist=True)
         except (NotConvergedError, np.linalg.LinAlgError) as error:
             raise self._complaints.unsolvable(error) from None
-        length, skipping = end - step.origin, self._skipper is not None and self._skipper.active
+        length, skipping = end - step.origin, self._skipping is not None
         brief = which == "short" or length == 1
         if skipping and end < self._control.boundary(step.origin):
             return rated  # The steps that follow will damp what this one leaves.
@@ -254,7 +265,7 @@ class Pacer:
 
     def _commit(self, step: Step, rating: Rating) -> StepTrace:
         network, skipper, length = self._network, self._skipper, step.end - step.origin
-        skipped = skipper is not None and skipper.active and rating.error > 1
+        skipped = self._skipping is not None and rating.error > 1
         brief = length <= _MAX_ROUNDS * self._ports.provisional + 1
         trace: StepTrace = {
             "origin": step.origin,
@@ -285,10 +296,10 @@ class Pacer:
         skipper.pending = [] if skipped or step.end == self._end else skipper.pending
         if step.end == self._end and not (self._shortened or skipper.blind):
             skipper.arrived()
-            # A transient is over when error control would allow a much longer step, or the longest.
-            control, length = self._control, step.end - step.origin
-            if length > 1 and (control.length > 2 * length or control.length >= control.longest):
-                skipper.resolving &= control.unproven
+            # A transient is over at its equilibrium, or when error control takes the longest steps.
+            calm = not self._control.unproven and self._control.length >= self._control.longest
+            if skipper.resolving and step.end - step.origin > 1:
+                skipper.resolving = not calm and skipper.distance(step, self._outlook) > 1
 
     def plan(self, stop: int | None) -> tuple[int, list[Drive]]:
         """Return the time of the next exchange, and the message for each port.

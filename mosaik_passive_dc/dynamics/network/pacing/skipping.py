@@ -76,7 +76,7 @@ class Skipper:
     @property
     def goal(self) -> Floats | None:
         """The state near which a step that skips will end."""
-        return self._outlook.point.state if self.active and self._outlook.point else None
+        return self._outlook.point.state if self._outlook.point else None
 
     def take_toward(self) -> Floats | None:
         """Return `toward`, which counts as told."""
@@ -97,10 +97,24 @@ class Skipper:
 
     def has_landed(self, step: Step) -> bool:
         """Whether a step ends at the equilibrium, so that nonlinear sources need no more rounds."""
-        if (goal := self.goal) is None:
-            return False
-        misses = np.abs(self._network.state + step.changes[:, -1] - goal)
-        return bool((misses * self._gauge.weights[: len(goal)]).max() < (20 if self.blind else 0.3))
+        return self.distance(step, self._outlook) < (20 if self.blind else 0.3)
+
+    def has_strayed(self, step: Step) -> bool:
+        """Whether a step passes a min_voltage, or ends far from the regime that it was meant for.
+
+        Either depends on the transient, and Newton's method may have found another root.
+        """
+        start = self._network.state[:, None]
+        if self._network.circuit.sinks.latch(start, start + step.changes):
+            return True
+        return self._outlook.shifts and self.distance(step, self._outlook) > 0.01 * self._size + 20
+
+    def distance(self, step: Step, outlook: Outlook) -> float:
+        """In tolerances: from the end of a step, before it is committed, to an equilibrium."""
+        if not outlook.point:
+            return np.inf
+        misses = np.abs(self._network.state + step.changes[:, -1] - outlook.point.state)
+        return float((misses * self._gauge.weights[: len(misses)]).max())
 
     def plan(self, now: int, boundary: int) -> int | None:
         """The end of the next step, or None to leave that to error control."""
