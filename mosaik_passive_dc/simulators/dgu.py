@@ -201,7 +201,7 @@ class DGUSimulator(Simulator):
         if self._now == 0:
             self._learn_wiring(channel, source)
         channel.at_boundary, channel.trace = bank.follow(self._now, drive), None
-        if channel.at_boundary:
+        if channel.at_boundary and "midway" not in drive:
             self._warn_of_lost_inputs(self._now, late=[_COMMAND])
             for packed in inputs.get(SETPOINTS, {}).values():
                 self._steer(channel, unpack(packed))

@@ -96,7 +96,7 @@ class Lookout:
         return outlook._replace(shifts=True, drift=drift)
 
     def _keeps_overshoot(self) -> bool:
-        """Whether an island has sources but nothing that draws, and so rests wherever it gets to."""
+        """Whether an island has sources but nothing that draws, and so keeps any overshoot."""
         circuit, layout, fleet = self._network.circuit, self._network.layout, self._judge.fleet
         sinks, loaded = circuit.sinks, circuit.shunt > 0
         loaded[layout.dgu_bus[fleet.absorbing]] = True

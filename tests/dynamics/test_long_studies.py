@@ -132,9 +132,25 @@ def test_a_day_at_ticks_of_one_second_ends_each_interval_as_at_fine_ticks(kind):
         assert at(coarse, "roof.V[V]", time) == pytest.approx(at(fine, "roof.V[V]", time), abs=1e-3)
 
 
+@pytest.mark.parametrize("period", [0.5, 3.0])
+def test_a_transient_that_returns_to_its_voltage_ends_within_tolerance(period, tmp_path):
+    tables = home({**B, "controller": "pi", "virtual_resistance": 0.0})
+    tables["line"][0]["resistance"] = 1e-3
+    tables["load"][0]["bus"] = "a"
+    assert_same_ends(with_profile(tables, tmp_path, [0, 3e4, -2e4, 1e4], period), period)
+
+
+@pytest.mark.parametrize("transients", ["all", "events"])
+def test_a_profile_s_generation_raises_a_dead_island(transients, tmp_path):
+    tables = home(B, transients=transients, conductance=0.01)
+    tables["line"][0]["closed"] = False
+    results = run(with_profile(tables, tmp_path, [0, -1600], 900))
+    assert results["b.V[V]"][-1] == pytest.approx(400.0, abs=1e-3)
+
+
 def test_a_dgu_s_own_profile_is_skipped_too(tmp_path):
     tables = home(B, conductance=0.05)
-    setpoints = [380, 385, 370, 380]
+    setpoints = [380, 385, 370, 380, 360, 395]
     tables = with_profile(tables, tmp_path, setpoints, 900, "battery", "setpoint")
     assert assert_same_ends(tables, 900).summary["steps"] <= 4 * len(setpoints)
 

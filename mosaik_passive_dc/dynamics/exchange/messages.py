@@ -136,3 +136,5 @@ class Drive(TypedDict):
     target: NotRequired[Packed]
     #: The planned step skips a transient and ends near these waves: make the ports for there.
     toward: NotRequired[Packed]
+    #: This boundary lies between two such steps, so inputs wait for the next one.
+    midway: NotRequired[bool]

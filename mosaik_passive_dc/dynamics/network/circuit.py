@@ -152,11 +152,10 @@ class Sinks:
         ramp = [(1 - CURTAILING) * self.max_voltage, self.max_voltage] * self.curtails
         return np.array([self.min_voltage, *ramp])
 
-    def latch(self, before: Floats, after: Floats) -> bool:
-        """Whether a sink passes its min_voltage between these columns of bus voltages."""
-        return bool(
-            ((before[self.bus] < self.min_voltage) != (after[self.bus] < self.min_voltage)).any()
-        )
+    def passes(self, before: Floats, after: Floats) -> Bools:
+        """For each of `kinks`: whether it lies between these columns of bus voltages."""
+        between: Bools = (before[self.bus] < self.kinks) != (after[self.bus] < self.kinks)
+        return between
 
     def _parts(self, voltage: Floats) -> tuple[Floats, Floats]:
         """The current and the power, with generation curtailed."""

@@ -53,8 +53,6 @@ class Rating(NamedTuple):
     """Errors are in tolerances."""
 
     error: float
-    #: The error at the end alone, if what is much faster than the step does not matter.
-    end_error: float
     #: Whether a straight line between the ends would miss by a noticeable part of the tolerance.
     curved: bool
     #: Whether a load's current passes a kink.
@@ -129,7 +127,7 @@ class Gauge:
         """The step that was last measured stands."""
         self._peaks, self._last = self._reached, step
 
-    def rate(self, step: Step, *, jumped: bool, unproven: bool, lenient: bool) -> Rating:
+    def rate(self, step: Step, *, jumped: bool, unproven: bool) -> Rating:
         """Estimate the error. `jumped` says that something changed at the step's start."""
         changes = self.signals(step).T
         shape = SHAPE @ changes
@@ -147,13 +145,8 @@ class Gauge:
             beyond = -np.sign(margins) * (margins + step.changes[sinks.bus])
             kinked = bool((beyond > _KINK_OVERRUN * self.tolerance[sinks.bus, None]).any())
             error *= 4 if kinked else 1  # The high coefficients miss most of a kink.
-        end_error = error
-        if lenient:  # What a step leaves of a fast mode is less than how much its stages differ.
-            end_error = min(
-                error, float((np.abs(SHAPE_AFTER_JUMP[-1] @ changes) * self.weights).max())
-            )
         curved = max(second, third, fourth, fifth) > 0.1
-        return Rating(error, end_error, curved, kinked, third, shape[-2:])
+        return Rating(error, curved, kinked, third, shape[-2:])
 
     def element(self, rating: Rating) -> tuple[str, int]:
         """The name of the element with the largest error, and a bus that it is on."""

@@ -49,7 +49,7 @@ class Complaints:
         name, bus = self._gauge.element(rating)
         said = (
             f"At t = {self._network.time:g} s the error estimate at {name} is "
-            f"{rating.end_error:.2g} times tolerance = {self._gauge.tolerance[bus]:g} V"
+            f"{rating.error:.2g} times tolerance = {self._gauge.tolerance[bus]:g} V"
         )
         if bare := self._bare_load(bus):
             said += f": {bare}"

@@ -9,7 +9,6 @@ Nonlinear sources take a further tick for each round of their iteration.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -69,7 +68,8 @@ class Pacer:
         self._disturbance: Disturbance | None = None
         self._foreseen = True
         self._changed: list[str] = []
-        self._end, self._shortened, self._skip_planned = 0, False, False
+        #: The planned step's end, whether error control chose it, and whether a leap led here.
+        self._end, self._shortened, self._midway = 0, False, False
         #: The planned step as far as it has been solved, and whether it stands.
         self.ahead: Step | None = None
         self._accepted: _Rated | None = None
@@ -83,6 +83,7 @@ class Pacer:
         self._disturbance = "event" if self._disturbance == "event" else kind
         self._foreseen, self._control.unproven, self._control.crossing = False, True, 0
         self._changed += names
+        self._midway = False
         self._patience.reset()
         if kind == "event":
             self._control.stop_at(self._network.now + 1)  # Shows the jump, and measures the slope.
@@ -138,10 +139,12 @@ class Pacer:
         control, length, skipper = self._control, self._end - self._network.now, self._skipping
         if tick == self._end:
             rated = self._force("planned", tick)
-            control.taken(length, rated.rating.end_error, tried=False)
+            if not skipper:
+                control.taken(length, rated.rating.error, tried=False)
             return rated
-        if self._disturbance == "event" or (skipper and skipper.toward is not None):
-            return self._force("short", tick)  # The DGUs' news came after the step was planned.
+        replan = skipper and (skipper.toward is not None or self._leap(skipper) != self._end)
+        if self._disturbance == "event" or replan or length > 2 * self._longest_for_growth():
+            return self._force("short", tick)  # The news came after the step was planned.
 
         if (trial := self._try()) is None:
             return self._refuse(tick, _HOPELESS)
@@ -150,32 +153,36 @@ class Pacer:
             return None
         crossing = self._crossing(trial) if self._ports.limited or trial.rating.kinked else None
         # A fresh transient can hold modes far beyond the step, which the estimate underrates.
-        accurate = error <= (0.4 if control.unproven and not skipper else 1)
-        leaps = skipper is not None and bool(self._skip_planned or self._disturbance)
+        accurate = error <= (0.4 if control.unproven else 1)
         # Looking ahead only because an input might have come must not change the result.
         if crossing is None and (accurate or not self._wary()):
-            if not leaps:
+            if not skipper:
                 control.taken(length, error, tried=True)
             return trial
         if crossing is None or not accurate:
             return self._refuse(tick, error)
         rated, control.crossing = self._force("short", tick), crossing
-        if leaps and skipper and skipper.active:
-            skipper.begin(self._outlook, [], crossing - tick)
+        if skipper:
+            skipper.begin(self._outlook, [], max(crossing - tick, 1))
         return rated
 
     @property
     def _skipping(self) -> Skipper | None:
-        """The skipper, while steps count by the error at their ends alone."""
-        return self._skipper if self._skipper and self._skipper.active else None
+        """The skipper, while it plans the steps."""
+        return self._skipper if self._skipper and self._skipper.leaps else None
+
+    def _leap(self, skipper: Skipper) -> int:
+        """The end of the next leap."""
+        now = self._network.now
+        return now + max((self._control.boundary(now) - now) // skipper.leaps, 1)
 
     def _error_of(self, trial: _Rated, tick: int) -> float | None:
         """The error that counts, or None if the nonlinear sources need another round."""
         skipper = self._skipping
-        if skipper and self._skip_planned and skipper.has_landed(trial.step):
-            return 0.0
-        error = 0.0 if skipper and skipper.blind else trial.rating.end_error
-        if not self._ports.provisional or (error >= 10 and not skipper):
+        error = 0.0 if skipper else trial.rating.error
+        if not self._ports.provisional or error >= 10:
+            return error
+        if skipper and skipper.has_landed(trial.step):
             return error
         if (converged := self._converged(trial.step, tick, error)) is None:
             return None
@@ -184,10 +191,10 @@ class Pacer:
 
     def _refuse(self, tick: int, error: float) -> _Rated:
         """Take the step up to this exchange in place of the planned one."""
-        length = self._end - self._network.now
-        rated, skipper = self._force("short", tick), self._skipping
-        jump_may_be_over = self._disturbance and rated.rating.error > 1
-        if not (skipper and skipper.refused()) and not jump_may_be_over:
+        if skipper := self._skipping:
+            skipper.stop()
+        length, rated = self._end - self._network.now, self._force("short", tick)
+        if not (self._disturbance and rated.rating.error > 1):  # Else the jump may be over.
             self._control.refused(length, error)
         return rated
 
@@ -225,24 +232,17 @@ class Pacer:
         skipper, jumped = self._skipping, self._disturbance is not None
         goal = skipper.goal if skipper and which == "planned" else None
         step = self._network.solve(which, end, goal, insist=insist)
-        unproven, lenient = self._control.unproven, skipper is not None
-        return _Rated(
-            step, self.gauge.rate(step, jumped=jumped, unproven=unproven, lenient=lenient)
-        )
+        return _Rated(step, self.gauge.rate(step, jumped=jumped, unproven=self._control.unproven))
 
     def _try(self) -> _Rated | None:
-        """Solve the planned step. If it has no sound solution, nothing is skipped either."""
+        """Solve the planned step, if it has a sound solution."""
         skipper = self._skipping
-        with contextlib.suppress(NotConvergedError, np.linalg.LinAlgError):
+        try:
             trial = step, rating = self._step("planned", self._end, insist=skipper is not None)
-            leaps = self._skip_planned or rating.error > 1
-            if math.isfinite(rating.error) and not (
-                skipper and leaps and skipper.has_strayed(step)
-            ):
-                return trial
-        if skipper:
-            skipper.stop()
-        return None
+        except (NotConvergedError, np.linalg.LinAlgError):
+            return None
+        sound = math.isfinite(rating.error) and not (skipper and skipper.has_strayed(step))
+        return trial if sound else None
 
     def _force(self, which: Which, end: int) -> _Rated:
         """Solve a step that cannot be taken back."""
@@ -250,13 +250,13 @@ class Pacer:
             rated = step, rating = self._step(which, end, insist=True)
         except (NotConvergedError, np.linalg.LinAlgError) as error:
             raise self._complaints.unsolvable(error) from None
-        length, skipping = end - step.origin, self._skipping is not None
+        if self._skipping:  # The modes vouch for the interval's end.
+            return rated
+        length = end - step.origin
         brief = which == "short" or length == 1
-        if skipping and end < self._control.boundary(step.origin):
-            return rated  # The steps that follow will damp what this one leaves.
-        if rating.end_error > (1 if brief else 10):
+        if rating.error > (1 if brief else 10):
             self._complaints.inaccurate(rating, brief)
-        elif self._disturbance and brief and not skipping:
+        elif self._disturbance and brief:
             # A long step could jump over a dip that returns to where it began. The slope shows it.
             signals = self.gauge.signals(step)
             move = np.abs(signals[:, -1] - signals[:, 0]) * self.gauge.weights
@@ -278,7 +278,7 @@ class Pacer:
         if self._risky() or not math.isfinite(rating.error):
             self._complaints.refuse_runaway(step)
         if self._ports.provisional:
-            stuck = length == 1 and rating.end_error > 1 and not self._disturbance
+            stuck = length == 1 and rating.error > 1 and not self._disturbance
             self._complaints.refuse_crawl(rating, stuck)
         if self._shortened and self._patience.exhausted(length, rating.bend):
             raise self._complaints.lasting(rating)
@@ -293,13 +293,16 @@ class Pacer:
         if skipped and skipper.pending:
             time, names = self._clock.seconds(step.origin), skipper.pending
             self._notes.append({"kind": "skip", "time": time, "elements": names})
-        skipper.pending = [] if skipped or step.end == self._end else skipper.pending
-        if step.end == self._end and not (self._shortened or skipper.blind):
-            skipper.arrived()
+        arrived, control = step.end == self._end, self._control
+        skipper.pending = [] if skipped or arrived else skipper.pending
+        if skipper.leaps and arrived:
+            skipper.leaps *= step.end < control.boundary(step.origin)
+            skipper.leaps -= bool(skipper.leaps)
+        elif skipper.resolving and arrived and not self._shortened and step.end > step.origin + 1:
             # A transient is over at its equilibrium, or when error control takes the longest steps.
-            calm = not self._control.unproven and self._control.length >= self._control.longest
-            if skipper.resolving and step.end - step.origin > 1:
-                skipper.resolving = not calm and skipper.distance(step, self._outlook) > 1
+            calm = not control.unproven and control.length >= control.longest
+            skipper.resolving = not calm and skipper.distance(step, self._outlook) > 1
+        self._midway = bool(skipper.leaps) and arrived
 
     def plan(self, stop: int | None) -> tuple[int, list[Drive]]:
         """Return the time of the next exchange, and the message for each port.
@@ -323,20 +326,28 @@ class Pacer:
             control.stop_at(stop)
         if skipper and self._disturbance == "input":
             self._look_out()
-        waking, growth = self._outlook.waking, self._outlook.growth
-        if waking is not None:  # Until error control can see it, a long step would damp the growth.
-            if (self._network.voltages < 1000 * self.gauge.tolerance)[waking].any() and growth > 0:
-                control.at_most(1 / (growth * self._clock.resolution))
-            else:
-                self._outlook = self._outlook._replace(waking=None)
-        end = skipper.plan(now, control.boundary(now)) if skipper else None
-        self._skip_planned = end is not None
-        self._end, self._shortened = control.plan(now) if end is None else (end, False)
-        sure = skipper is not None and self._skip_planned and skipper.is_sure(self._end - now)
-        if skipper and (waves := skipper.take_toward()) is not None:
-            for drive, part in zip(self._drives, self._ports.slices, strict=True):
+        if (longest := self._longest_for_growth()) < math.inf:
+            control.at_most(longest)
+        if not (skipper := self._skipping):
+            self._end, self._shortened = control.plan(now)
+            return now + 1 if self._wary() or self._ports.steered else self._end
+        self._end, self._shortened, waves = self._leap(skipper), False, skipper.take_toward()
+        for drive, part in zip(self._drives, self._ports.slices, strict=True):
+            if waves is not None:
                 drive["toward"] = pack(waves[part])
-        return now + 1 if (self._wary() and not sure) or self._ports.steered else self._end
+            if self._midway:
+                drive["midway"] = True
+        may_hear_news = self._ports.steered and not self._midway
+        return now + 1 if may_hear_news or not skipper.is_sure(self._end - now) else self._end
+
+    def _longest_for_growth(self) -> float:
+        """Ticks: until error control can see a dead island rise, a longer step would damp that."""
+        waking, growth = self._outlook.waking, self._outlook.growth
+        if waking is not None:
+            if growth > 0 and (self._network.voltages < 1000 * self.gauge.tolerance)[waking].any():
+                return max(1 / (growth * self._clock.resolution), 1.0)
+            self._outlook = self._outlook._replace(waking=None)
+        return math.inf
 
     def _risky(self) -> bool:
         """Whether a transient could start or grow by itself."""
