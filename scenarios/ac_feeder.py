@@ -36,7 +36,7 @@ with mosaik.World(SIM_CONFIG, time_resolution=TICK, skip_greetings=True) as worl
     world.run(until=DAY, print_progress=False)
 
 results = recorder.results()
-results.save("ac_feeder")
+results.save("results/ac_feeder")
 kilowatts, voltage = results["tie.P_out[W]"] / 1e3, results[f"{bus.eid}.Vm[pu]"]
 print(f"The converter draws up to {kilowatts.max():.1f} kW and returns {-kilowatts.min():.1f} kW.")
 print(f"The workshop stays between {voltage.min():.3f} and {voltage.max():.3f} pu.")

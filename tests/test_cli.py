@@ -102,7 +102,7 @@ def test_a_terminated_run_keeps_what_it_had(tmp_path):
         try:
             deadline = time.monotonic() + 100
             while time.monotonic() < deadline and not any(
-                file.stat().st_size > 1000 for file in tmp_path.glob("out/.*/results.csv")
+                file.stat().st_size > 300_000 for file in tmp_path.glob("out/.*/results.csv")
             ):
                 time.sleep(0.05)
             process.send_signal(signal.SIGTERM)

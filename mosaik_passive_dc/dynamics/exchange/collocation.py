@@ -52,7 +52,8 @@ SHAPE_AFTER_JUMP: Floats = _FROM_STAGES[[2, 3, 4, 4]]
 
 def to_phasors(stages: Floats) -> Complexes:
     """`stages @ TO_MODES`, in real arithmetic, which is quicker."""
-    return (stages @ _TO_PAIRS).view(complex)
+    phasors: Complexes = (stages @ _TO_PAIRS).view(complex)
+    return phasors
 
 
 def to_stages(phasors: Complexes) -> Floats:

@@ -95,7 +95,8 @@ class Limits:
 
     def _latched(self) -> Bools:
         """Those that their limit holds. What the inductor gives back then must not release them."""
-        return (self.side == HIGH) & (self.high == 0) | (self.side == LOW) & (self.low == 0)
+        held: Bools = (self.side == HIGH) & (self.high == 0) | (self.side == LOW) & (self.low == 0)
+        return held
 
     def reserve(self, *, releases: bool) -> Floats:
         """J: how little and how much each may give before that changes, and a negligible part.

@@ -39,7 +39,7 @@ class Response(NamedTuple):
 def apply(matrices: Floats, columns: Floats) -> Floats:
     """Multiply each DGU's column, or columns, by its own matrix or by the one that all share."""
     if len(matrices) == 1:
-        flat = columns.reshape(-1, columns.shape[-1]).dot(matrices[0])  # Quicker than a batch.
+        flat: Floats = columns.reshape(-1, columns.shape[-1]).dot(matrices[0])  # No slow batch.
         return flat.reshape(*columns.shape[:-1], -1)
     if columns.ndim == 3:
         return columns @ matrices

@@ -110,7 +110,8 @@ class Topology:
     @functools.cached_property
     def siemens(self) -> Floats:
         """The closed lines' conductances at DC."""
-        return np.reciprocal(np.maximum(self.layout.resistance[self.closed], 1e-9))
+        siemens: Floats = 1 / np.maximum(self.layout.resistance[self.closed], 1e-9)
+        return siemens
 
     @functools.cached_property
     def ends(self) -> Ints:
