@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # Imports and grids make many objects that stay. Searching them for garbage, often and
         # again at the exit, would take a fifth of a short run.
-        gc.set_threshold(100_000, 10, 100)
+        gc.set_threshold(100_000, 50, 20)
         atexit.register(gc.freeze)
         # pydantic would search every installed package for plug-ins.
         os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")

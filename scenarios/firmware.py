@@ -125,6 +125,6 @@ def run_with_firmware(scenario):
 
 if __name__ == "__main__":
     results = run_with_firmware(mpdc.scenario_from_dict(GRID))
-    results.save("firmware")
+    results.save("results/firmware")
     print(f"The firmware held the current to {results['dgu1.I_filter[A]'].max():.1f} A.")
-    print("The report is firmware/report.html.")
+    print("The report is results/firmware/report.html.")

@@ -6,8 +6,7 @@ import mosaik
 
 import mosaik_passive_dc as mpdc
 
-# mosaik-pv counts ticks as seconds, so time_resolution must be 1. The run warns that this is too
-# coarse to show the millisecond transients. The values between them are right all the same.
+# mosaik-pv counts ticks as seconds, so time_resolution must be 1, and transients are skipped.
 STEP, HOUR = 600, 3600
 SIM_CONFIG = mpdc.SIM_CONFIG | {
     "PV": {"python": "mosaik_components.pv.pvsimulator:PVSimulator"},
@@ -20,7 +19,7 @@ def irradiance(second):
 
 
 with mosaik.World(SIM_CONFIG, time_resolution=1) as world:
-    network = world.start("Network", step_size=STEP)
+    network = world.start("Network", step_size=STEP, transients="events")
     store, house = network.Bus(name="store"), network.Bus(name="house")
     network.Line(name="cable", from_bus="store", to_bus="house", resistance=0.1, inductance=50e-6)
     network.Load(name="appliances", bus="house", capacitance=1e-3, conductance=0.01)

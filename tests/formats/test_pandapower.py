@@ -148,14 +148,14 @@ def test_the_ac_feeder_delivers_what_both_grids_take(tmp_path, monkeypatch):
     pytest.importorskip("mosaik_components.pandapower")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(Path(__file__).parents[2] / "scenarios" / "ac_feeder.py")
-    results = mpdc.load_results("ac_feeder")
+    results = mpdc.load_results("results/ac_feeder")
     flows = (results["time[s]"] % 900 == 0) & (results["time[s]"] < 86_400)
     dc = sum(results[name] for name in results if name.endswith((".P[W]", ".P_loss[W]")))
     cable = 3 * 0.4 * 0.64 * (1e3 * results["Line-0.I[kA]"]) ** 2
     delivered = 1e6 * results["ExternalGrid-0.P[MW]"]
     assert flows.sum() == 96 and dc.min() < -4000 and dc.max() > 4000
     assert delivered[flows] == pytest.approx((4000 + cable + dc)[flows], abs=0.1)
-    assert "Vm[pu]" in Path("ac_feeder/report.html").read_text(encoding="utf-8")
+    assert "Vm[pu]" in Path("results/ac_feeder/report.html").read_text(encoding="utf-8")
 
 
 def test_what_cannot_be_imported():

@@ -22,6 +22,8 @@ Operator = Any
 _DENSE_SIZE = 48
 #: Jacobi's iteration is tried on matrices of this size, if each round gains this factor.
 _LARGE_SIZE, _DOMINANCE = 2000, 0.15
+#: It stops at this part of the solution, which is itself only a step's change.
+_EXACT = 1e-11
 
 
 def operator(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Operator:
@@ -43,7 +45,9 @@ class Pattern:
         self._size, self._rows, self._columns = size, rows, columns
         self._order: Ints | None = None
         #: Whether the factors have many more entries than the matrix, as a mesh's do.
-        self.fills = size >= _LARGE_SIZE
+        self._fills = size >= _LARGE_SIZE
+        #: Whether that was so for the last matrix, and Jacobi's iteration no way around it.
+        self.costly = False
         self._arrange(np.arange(size))
 
     def _arrange(self, position: Ints) -> None:
@@ -86,12 +90,13 @@ class Pattern:
         matrix, order, position = copy.copy(self._shape), self._order, self._position
         matrix.data = np.zeros(matrix.nnz, values.dtype)
         np.add.at(matrix.data, self._places, values)
-        solve = _jacobi(matrix) if self.fills else None
+        solve = _jacobi(matrix) if self._fills else None
+        self.costly = self._fills and solve is None
         if solve is None:
-            factors = _factors(matrix, ordered=order is not None, fills=self.fills)
+            factors = _factors(matrix, ordered=order is not None, fills=self._fills)
             solve = factors.solve
             if order is None:
-                self.fills &= factors.nnz > 4 * matrix.nnz
+                self._fills &= factors.nnz > 4 * matrix.nnz
                 self._order = np.argsort(factors.perm_c)
                 self._arrange(factors.perm_c.astype(np.intp))
         return solve if order is None else lambda right: solve(right[order])[position]
@@ -106,7 +111,7 @@ def _jacobi(matrix: sparse.csc_array[Any]) -> Solve | None:
 
     def solve(right: Numbers) -> Numbers:
         x: Numbers = (right.T / diagonal).T
-        for _ in range(math.ceil(math.log(1e-15) / math.log(max(coupling, 1e-15)))):
+        for _ in range(math.ceil(math.log(_EXACT) / math.log(max(coupling, _EXACT)))):
             x += ((right - matrix @ x).T / diagonal).T
         return x
 

@@ -72,13 +72,13 @@ class StageSolver:
         self._pattern = Pattern(self._rows, self._columns, self._size)
         self._across = layout.incidence.T
         self._cache: OrderedDict[Hashable, _Admittances] = OrderedDict()
-        self._capacity = max(4, min(64, 100_000 // layout.size))
+        self._capacity = max(4, min(64, 20_000 // layout.size))
         self._circuit: Circuit | None = None
 
     @property
     def costly(self) -> bool:
         """Whether a new step length costs as much as many steps."""
-        return self._pattern.fills and self._size >= _COSTLY_SIZE
+        return self._pattern.costly and self._size >= _COSTLY_SIZE
 
     @functools.cached_property
     def _stage_pattern(self) -> Pattern:
