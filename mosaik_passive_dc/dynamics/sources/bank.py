@@ -143,9 +143,7 @@ class Bank(abc.ABC):
         }
 
     def _settings(self) -> Floats:
-        limits = self.limits
-        floor = np.where(np.isfinite(limits.source_voltage), 0.0, -np.inf)
-        return np.array([self.setpoints, limits.high, limits.low, limits.source_voltage, floor])
+        return np.vstack([self.setpoints, self.limits.values])
 
     def start(self, start: Start) -> Floats:
         """Set and return the states at time 0, after the `initial_*` values."""

@@ -78,6 +78,9 @@ class Limits:
         bounds = np.where(self.empty, np.minimum(bounds, 0.0), bounds)
         #: A: the greatest and the least filter current.
         self.high, self.low = np.where(self._full, np.maximum(bounds, 0.0), bounds)
+        floor = np.where(np.isfinite(self.source_voltage), 0.0, -np.inf)
+        #: Four rows, for HIGH, LOW, TOP and BOTTOM: the value of each limit.
+        self.values = np.array([self.high, self.low, self.source_voltage, floor])
         self.any = bool(np.isfinite([self.high, self.low, self.source_voltage]).any())
         self._stale = True
 

@@ -48,7 +48,7 @@ class PiecewiseBank(Bank):
         super().__init__(units, clock, size)
         padded = {loop: loop.padded(size) for loop in set(loops)}
         self._loops = [padded[loop] for loop in loops]
-        self._stiffness = np.array([loop.stiffness for loop in loops])
+        self._stiffness = np.array([loop.stiffness or 1.0 for loop in loops])
         #: The value of the limit that acts on each DGU.
         self._limit: Floats = np.zeros(len(units))
         self._forced = np.zeros(len(units), dtype=bool)
@@ -140,13 +140,11 @@ class PiecewiseBank(Bank):
 
     def _bounds(self) -> tuple[Floats, Floats, Floats, Floats]:
         """V: the current limits, above the limiter's base, and the voltage limits."""
-        _, high, low, top, bottom = self._settings()
-        stiffness = np.where(self._stiffness, self._stiffness, 1.0)
-        return stiffness * high, stiffness * low, top, bottom
+        high, low, top, bottom = self.limits.values
+        return self._stiffness * high, self._stiffness * low, top, bottom
 
     def _limit_values(self, side: Ints) -> Floats:
-        _, high, low, top, bottom = self._settings()
-        values: Floats = np.choose(side, [np.zeros(len(side)), high, low, top, bottom])
+        values: Floats = np.choose(side, [np.zeros(len(side)), *self.limits.values])
         return values
 
     def _begin_port(self, drive: Drive) -> Port:

@@ -16,7 +16,7 @@ from mosaik_passive_dc.dynamics.network.stepper import Network, Step
 #: A drift towards a limit may take this part of the interval.
 _BRIEF = 0.01
 #: In tolerances: what the modes may predict to be left wrong at the interval's end.
-_ALLOWED = 0.2
+_ALLOWED = 0.5
 _MOST_LEAPS = 6
 #: A limit could act unseen in a transient, so beside one a mode must decay by this many time
 #: constants in an interval, or else hardly move.
