@@ -76,8 +76,10 @@ class Attachment:
         chosen = None if entities is None else _listed(entities)
         grid, pairs = _grid_of(world, chosen), _pairs(extra)
         clock = Clock(world.time_resolution)
-        everything = {*grid.dgus, *_names_in(world, grid.bus.sid)}
-        names = everything if chosen is None else {entity.eid for entity in chosen}
+        if chosen is None:
+            names = {*grid.dgus, *_names_in(world, grid.bus.sid)}
+        else:
+            names = {entity.eid for entity in chosen}
         subject = _subject(grid, names, pairs, clock)
         self._graph, self._grid = world.entity_graph, grid
         self._results: Results | None = None

@@ -18,6 +18,7 @@ from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
+from mosaik_passive_dc.verdict.forecast import moving_setpoints
 
 
 def wire_secondary(
@@ -122,11 +123,9 @@ def _setpoints(scenario: Scenario, delay: float) -> list[Profile]:
     A DGU takes a new setpoint at once, and only its correction is delayed. So a command is based
     on the setpoint that holds when it arrives.
     """
-    moved = {event.target for event in scenario.events if event.setpoint is not None}
-    moved |= {each.target for each in scenario.series if each.key == "setpoint"}
     return [
         (name, key, pack(times - early), pack(values))
-        for name, _, times, values in (scenario.history(each, "setpoint") for each in sorted(moved))
+        for name, _, times, values in moving_setpoints(scenario)
         for key, early in (("setpoint", 0.0), ("base", delay))
     ]
 

@@ -16,7 +16,7 @@ from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import converters_bank
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.scenario import Scenario, Series
 from mosaik_passive_dc.verdict.judge import Judge
 from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
 from mosaik_passive_dc.verdict.statement import statement
@@ -102,11 +102,16 @@ class _Standstill:
         return there
 
 
-def highest_setpoints(scenario: Scenario) -> dict[str, float]:
-    """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
+def moving_setpoints(scenario: Scenario) -> list[Series]:
+    """The history of each setpoint that an event or a profile changes, in the order of names."""
     moved = {event.target for event in scenario.events if event.setpoint is not None}
     moved |= {each.target for each in scenario.series if each.key == "setpoint"}
-    return {name: float(scenario.history(name, "setpoint").values.max()) for name in moved}
+    return [scenario.history(name, "setpoint") for name in sorted(moved)]
+
+
+def highest_setpoints(scenario: Scenario) -> dict[str, float]:
+    """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
+    return {each.target: float(each.values.max()) for each in moving_setpoints(scenario)}
 
 
 def starting_point(scenario: Scenario) -> StartingPoint:

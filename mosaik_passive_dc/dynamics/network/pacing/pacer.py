@@ -296,8 +296,7 @@ class Pacer:
         arrived, control = step.end == self._end, self._control
         skipper.pending = [] if skipped or arrived else skipper.pending
         if skipper.leaps and arrived:
-            skipper.leaps *= step.end < control.boundary(step.origin)
-            skipper.leaps -= bool(skipper.leaps)
+            skipper.leaps = skipper.leaps - 1 if step.end < control.boundary(step.origin) else 0
         elif skipper.resolving and arrived and not self._shortened and step.end > step.origin + 1:
             # A transient is over at its equilibrium, or when error control takes the longest steps.
             calm = not control.unproven and control.length >= control.longest
