@@ -44,7 +44,7 @@ class Lookout:
         self._start = (
             (network.circuit, list(network.ports.terminals), steady) if undisturbed else None
         )
-        self._modes: dict[object, Complexes] = {}
+        self._modes: dict[object, tuple[Complexes, bool]] = {}
         #: At the last stable equilibrium: the DGUs' models, and their conductances at rest.
         self._models: Sequence[Impedance] = ()
         self._stiffness: Floats = np.zeros(len(network.dgu_currents))
@@ -79,7 +79,8 @@ class Lookout:
         if self._skipping and outlook.stable:
             outlook = self._with_shift(outlook, finding)
             if unique:
-                outlook = outlook._replace(modes=self._find_modes(finding, self._skipping))
+                modes, partial = self._find_modes(finding, self._skipping)
+                outlook = outlook._replace(modes=modes, partial=partial)
         return self._with_growth(outlook, finding.equilibrium)
 
     def _with_shift(self, outlook: Outlook, finding: Finding) -> Outlook:
@@ -131,13 +132,15 @@ class Lookout:
             waking=waking, growth=float((gains[here] / stores[here]).max(initial=0))
         )
 
-    def _find_modes(self, finding: Finding, step: float) -> Complexes:
+    def _find_modes(self, finding: Finding, step: float) -> tuple[Complexes, bool]:
+        """The modes, and whether some are missing."""
         circuit, layout = self._network.circuit, self._network.layout
         regime = circuit.closed.tobytes(), finding.impedances
         if regime in self._modes:
             return self._modes[regime]
         voltages = finding.equilibrium.point.state[: layout.size]
         modes = self._judge.stability.modes(circuit, voltages, finding.impedances)
+        partial = modes is None
         if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
             coils = circuit.closed & (layout.inductance > 0)
             decay = (layout.resistance[coils] / layout.inductance[coils]).min(initial=1e12) / 2
@@ -146,8 +149,8 @@ class Lookout:
         if len(self._modes) > _KEPT:
             self._modes.clear()
         if (modes.real * step < -_LONG_GONE).all():
-            self._modes[regime] = modes
-        return modes
+            self._modes[regime] = modes, partial
+        return modes, partial
 
     def watch(self, step: StepTrace) -> None:
         """Check the loads' passivity along a step that stands."""

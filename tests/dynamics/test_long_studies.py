@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grids import at, event, grid, line, load, run
+from grids import at, event, grid, line, load, ring, run
 from partners import feed, new_world, probe, wire_feeder
 from reference import trajectory
 from scipy.integrate import simpson
@@ -101,6 +101,13 @@ def test_samples_take_at_most_four_exchanges_also_into_and_out_of_limits(kind, t
 def test_modes_that_outlast_an_interval_are_not_skipped(period, farads, tmp_path):
     tables = home(B, capacitance=farads, conductance=0.05)
     assert_same_ends(with_profile(tables, tmp_path, [0, 5000, -2000, 1000], period), period)
+
+
+def test_a_grid_too_large_for_its_modes_skips_no_slow_capacitor(tmp_path):
+    tables = ring(110)
+    tables["load"][0]["capacitance"], tables["event"] = 60.0, []
+    tables["simulation"].update(transients="events", record=["b0.V[V]"])
+    assert_same_ends(with_profile(tables, tmp_path, [0, 1000, 0], 900, "load0"), 900)
 
 
 def test_a_slow_drift_out_of_a_limit_is_not_skipped(tmp_path):

@@ -18,6 +18,8 @@ class Outlook(NamedTuple):
     costed: bool = False
     #: 1/s: the grid's modes there, if transients may be skipped.
     modes: Complexes | None = None
+    #: Whether the grid is too large for all of them, so that a slow one may be missing.
+    partial: bool = False
     #: Whether a DGU has another linearisation there, as when a limit starts or ends.
     shifts: bool = False
     #: s: about how long the buses drift until a DGU leaves its limit. No mode shows that.

@@ -42,7 +42,7 @@ class Skipper:
         self.toward: Floats | None = None
         #: In tolerances: how far the last change moves the grid.
         self._size = 0.0
-        #: Whether a DGU or a load changes its equations on the way, so that the modes do too.
+        #: Whether the modes may not hold on the way, so that a leap must reach the equilibrium.
         self._bends = False
         self._outlook = Outlook()
         self._modes: Complexes | None = None
@@ -86,7 +86,7 @@ class Skipper:
         self.leaps = int(enough[0]) + 1 if len(enough) else 0
         self.pending = (self.pending + names) * bool(self.leaps)
         kinked = network.circuit.sinks.passes(network.state[:, None], point.state[:, None]).any()
-        self._bends = outlook.shifts or bool(kinked)
+        self._bends = outlook.shifts or outlook.partial or bool(kinked)
         if self.leaps and outlook.shifts:
             self.toward = point.waves(network.circuit)
 
