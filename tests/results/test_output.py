@@ -2,10 +2,11 @@
 
 import asyncio
 import html
+import copy
 import json
 import shutil
 import tomllib
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
 import numpy as np
@@ -139,14 +140,18 @@ def test_a_damaged_folder_is_refused(tmp_path):
 def test_files_of_every_released_format_still_open(tmp_path, capsys, stored):
     old = mpdc.load_results(stored / "results")
     scenario = mpdc.load_scenario(stored / "scenario.toml")
-    assert mpdc.scenario_from_dict(old.summary["scenario"]) == scenario
+    tables = copy.deepcopy(old.summary["scenario"])
+    for profile in tables.get("profile", ()):  # The folder has moved since the run.
+        profile["file"] = stored / PurePosixPath(profile["file"]).name
+    assert mpdc.scenario_from_dict(tables) == scenario
     new = run(scenario.to_dict())
     assert list(new) == list(old) and old.summary.keys() <= new.summary.keys()
     assert [new[k][-1] for k in new] == pytest.approx([old[k][-1] for k in old], abs=0.05)
     shutil.copytree(stored / "results", tmp_path / "out")
     assert call(capsys, "report", tmp_path / "out")[0] == 0
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert f"{min(old['Nord.V[V]']):.5g} V at Nord" in page and "Certified" in page
+    assert f"{min(old['Nord.V[V]']):.5g} V at Nord" in page
+    assert ("Certified" in page) == old.certified
     assert mpdc.load_results(tmp_path / "out").summary == old.summary
 
 
