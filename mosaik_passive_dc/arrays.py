@@ -9,3 +9,5 @@ Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+#: A number, or an array of them that is acted on entry by entry. NumPy's types cannot say that.
+Signal = Any

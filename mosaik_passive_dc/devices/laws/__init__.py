@@ -1,0 +1,1 @@
+"""Control laws. Each gives a converter its command u."""

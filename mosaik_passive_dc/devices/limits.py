@@ -1,0 +1,160 @@
+"""The limits and the trip, for any converter and law.
+
+The current limiter bounds the inductor's voltage, so that the current approaches a limit with the
+time constant 1/ω_c. What the switches can apply has the last word. A trip, an empty battery and a
+full one all act as current limits of 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal
+from mosaik_passive_dc.devices.battery import Batteries
+from mosaik_passive_dc.errors import InputError
+
+#: The sides: no limit acts, the greatest or least current, the greatest or least voltage.
+SIDES = FREE, HIGH, LOW, TOP, BOTTOM = range(5)
+#: V: a command this close to a limit is not beyond it, so that rounding is no saturation.
+_SLACK = 1e-6
+#: What can keep a DGU from following its law.
+Cause = Literal["source_voltage", "max_current", "min_current", "disabled", "empty", "full"]
+
+
+@dataclass(frozen=True)
+class CurrentLimits:
+    """The limits in force."""
+
+    #: A: of the inductor's current.
+    high: Signal = math.inf
+    low: Signal = -math.inf
+    #: 0 where an empty battery has cut itself off, and otherwise 1.
+    connected: Signal = 1.0
+
+
+def current_limits(least: float | None, greatest: float | None) -> tuple[float, float]:
+    """A: `min_current` and `max_current` with their defaults. Raises ValueError if they clash."""
+    high = math.inf if greatest is None else greatest
+    low = -high if least is None else least
+    if low > high:
+        said = f"{low:g}" if least is not None else f"{low:g} (by default -max_current)"
+        raise ValueError(
+            f"min_current = {said} is above max_current = {high:g}; lower it, or raise max_current"
+        )
+    return low, high
+
+
+def limiter_voltage(r: Signal, l: Signal, omega_c: Signal, i: Signal, limit: Signal) -> Signal:
+    """V: across an inductor and its resistance, for i' = ω_c (limit − i)."""
+    return r * i + l * omega_c * (limit - i)
+
+
+def side_of(free: Floats, high: Floats, low: Floats, top: Floats, bottom: Floats) -> Ints:
+    """Which value acts in clip(clip(free, low, high), bottom, top)."""
+    inner = np.minimum(np.maximum(free, low), high)
+    side = np.where(free < low - _SLACK, LOW, FREE)
+    side = np.where((free > high + _SLACK) | (low == high), HIGH, side)
+    return np.where(inner > top + _SLACK, TOP, np.where(inner < bottom - _SLACK, BOTTOM, side))
+
+
+def side_thresholds(side: Ints, by_limiter: Bools, bounds: Sequence[Floats]) -> Floats:
+    """V: for u = clip(clip(command, base + low, base + high), bottom, top), where each side holds.
+
+    `bounds` are high, low, top and bottom. `by_limiter` marks those at a voltage limit that the
+    current limiter, and not the law, asks to pass. The result has the least and the greatest
+    value of the command, of the base and of the command less the base, as (DGUs, 3, 2).
+    """
+    high, low, top, bottom = bounds
+    far = np.full(len(side), np.inf)
+    anywhere = -far, far
+    with np.errstate(invalid="ignore"):  # Infinite limits give NaN, but only on unused sides.
+        ranges = {
+            FREE: [(bottom, top), anywhere, (low, high)],
+            HIGH: [anywhere, (bottom - high, top - high), (np.where(high == low, -far, high), far)],
+            LOW: [anywhere, (bottom - low, top - low), (-far, low)],
+            TOP: np.where(
+                by_limiter,
+                [anywhere, (top - low, far), anywhere],
+                [(top, far), (top - high, far), anywhere],
+            ),
+            BOTTOM: np.where(
+                by_limiter,
+                [anywhere, (-far, bottom - high), anywhere],
+                [(-far, bottom), (-far, bottom - low), anywhere],
+            ),
+        }
+    chosen = np.choose(side, [np.array(ranges[each]) for each in SIDES])
+    thresholds: Floats = chosen.transpose(2, 0, 1) + np.array([-_SLACK, _SLACK])
+    return thresholds
+
+
+class Limits:
+    """The limits of one or many DGUs during a run."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        keys: dict[str, Floats],
+        command_range: Floats,
+        batteries: Batteries,
+    ) -> None:
+        """`keys` has `max_current`, `min_current` (NaN for its default) and `enabled`."""
+        self._names, self._keys, self.batteries = names, keys, batteries
+        #: V: the least and the greatest u.
+        self.bottom, self.top = command_range
+        #: The side that acts on each DGU.
+        self.side: Ints = np.zeros(len(names), dtype=np.intp)
+        self.refresh(0.0)
+
+    def set(self, k: int, key: str, value: float) -> bool:
+        """Set one of the k-th DGU's keys. Return whether that is a change."""
+        old, self._keys[key][k] = self._keys[key][k], value
+        return bool(old != value)
+
+    def refresh(self, time: float) -> None:
+        """Derive the limits in force, after all changes of one moment."""
+        high, least, batteries = (
+            self._keys["max_current"],
+            self._keys["min_current"],
+            self.batteries,
+        )
+        low = np.where(np.isnan(least), -high, least)
+        for k in np.flatnonzero(low > high).tolist():
+            try:
+                current_limits(None if np.isnan(least[k]) else least[k], high[k])
+            except ValueError as error:
+                raise InputError(f"{self._names[k]}, at t = {time:g} s: {error}.") from None
+        bounds = np.where(self._keys["enabled"], [high, low], 0.0)
+        bounds = np.where(batteries.empty, np.minimum(bounds, 0.0), bounds)
+        high, low = np.where(batteries.full, np.maximum(bounds, 0.0), bounds)
+        self.in_force = CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0))
+        #: A row for each of HIGH, LOW, TOP and BOTTOM, with the value of that limit.
+        self.values = np.array([high, low, self.top, self.bottom])
+        self.any = bool(np.isfinite(self.values).any())
+
+    @property
+    def at_zero_current(self) -> Bools:
+        """Those that a current limit of 0 holds."""
+        high, low = self.in_force.high, self.in_force.low
+        held: Bools = ((self.side == HIGH) & (high == 0)) | ((self.side == LOW) & (low == 0))
+        return held
+
+    def cause(self, k: int) -> Cause | None:
+        """What holds the k-th DGU, if anything does."""
+        side, high, low = self.side[k], self.in_force.high[k], self.in_force.low[k]
+        if side == FREE:
+            return None
+        if side in (TOP, BOTTOM):
+            return "source_voltage"
+        if not self._keys["enabled"][k]:
+            return "disabled"
+        if side == HIGH and self.batteries.empty[k]:
+            return "empty"
+        if self.batteries.full[k] and low == 0 and (side == LOW or high == 0):
+            return "full"
+        return "max_current" if side == HIGH else "min_current"
