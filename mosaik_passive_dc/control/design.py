@@ -25,6 +25,7 @@ from mosaik_passive_dc.control.frequency.tolerances import Tolerances, tolerance
 from mosaik_passive_dc.control.node import Buck, LinearNode, as_matrix
 from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.control.solver.storage import find_optimal_storage, find_passive_storage
+from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.errors import DesignError, InputError
 
 
@@ -56,7 +57,7 @@ class Design:
     @functools.cached_property
     def passive(self) -> bool:
         """Whether the theorem's passivity holds for the loop as it runs, delay included."""
-        return self.converter != "boost" and self._node_is_passive
+        return self._node_is_exact and self._node_is_passive
 
     @property
     def certified(self) -> bool:
@@ -103,6 +104,11 @@ class Design:
         return slowest_first(np.linalg.eigvals(self.node.A + self.node.Bu @ self.gains))
 
     @property
+    def _node_is_exact(self) -> bool:
+        """Whether `node` is the converter itself, and not only the buck that it equals unloaded."""
+        return self.converter is None or CONVERTERS[self.converter].linear
+
+    @property
     def _node_is_passive(self) -> bool:
         if not (self.certificate.passive and self.sample_rate and self.impedance):
             return self.certificate.passive
@@ -144,7 +150,9 @@ class Design:
         """Why the design is not certified, or None if it is."""
         if self.certified:
             return None
-        return self.flaw() or "a boost is outside the theorem, and is checked at each equilibrium"
+        return self.flaw() or (
+            f"a {self.converter} is outside the theorem, and is checked at each equilibrium"
+        )
 
     def flaw(self) -> str | None:
         """The doubt about the law itself, whatever the converter."""

@@ -10,13 +10,14 @@ import numpy as np
 
 from mosaik_passive_dc.control.certificate import Certificate
 from mosaik_passive_dc.control.design import Design, analyse_gains, with_feedforward
+from mosaik_passive_dc.control.equations import buck_of, pi_law
 from mosaik_passive_dc.control.frequency.impedance import least_damping
 from mosaik_passive_dc.control.frequency.pade import pade_error
 from mosaik_passive_dc.control.node import Buck
-from mosaik_passive_dc.control.pi import cascade
 from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.control.synthesis.buck import cached_design, cost_limit
 from mosaik_passive_dc.control.synthesis.damping import damped_design
+from mosaik_passive_dc.devices.laws.law import Measurements
 from mosaik_passive_dc.errors import DesignError
 from mosaik_passive_dc.model.elements import Converter
 from mosaik_passive_dc.model.refusals import refuse, validated
@@ -104,23 +105,12 @@ def _damping(design: Design) -> float:
     return float(least_damping(design.poles))
 
 
-def step_up(converter: Converter) -> float:
-    """The setpoint of a boost over its source voltage; 1 for a buck."""
-    if converter.converter == "buck" or converter.source_voltage is None:
-        return 1.0
-    return converter.setpoint / converter.source_voltage
-
-
-def buck_of(converter: Converter) -> Buck:
-    """The circuit of a converter; for a boost, the buck that it equals at zero current."""
-    square = step_up(converter) ** 2
-    return Buck(
-        converter.resistance * square,
-        converter.inductance * square,
-        converter.capacitance,
-        converter.conductance,
-        converter.virtual_resistance,
-    )
+def _pi_design(buck: Buck, inner: float | None, outer: float | None) -> Design:
+    """The PI is linear, so its commands for unit signals are its gains."""
+    i, v, zeta, setpoint, i_out = np.eye(5)
+    law, m = pi_law(buck, inner, outer), Measurements(i, v, i_out, setpoint)
+    *gains, by_setpoint, by_output = law.command(zeta[None], m).tolist()
+    return with_feedforward(buck.node, gains, (by_setpoint, by_output))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -141,7 +131,7 @@ def _design(
     if controller == "external":
         design = Design(buck.node, np.zeros((1, 3)), None, None, None, Certificate())
     elif controller == "pi":
-        design = with_feedforward(buck.node, *cascade(buck, current_bandwidth, voltage_bandwidth))
+        design = _pi_design(buck, current_bandwidth, voltage_bandwidth)
     elif gains is not None:
         design = analyse_gains(buck.node, gains)
     elif damping is not None:

@@ -55,9 +55,10 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
             if not design.certificate.optimal
         ]
         + [
-            f'{name}: converter = "boost" is nonlinear, so the grid has no LQR cost; use a buck'
-            for name, design in designs.items()
-            if design.converter == "boost"
+            f'{dgu.name}: converter = "{dgu.converter}" is nonlinear, so the grid has no LQR cost; '
+            "use a buck"
+            for dgu in scenario.dgus
+            if not dgu.kind.linear
         ]
         + [
             f"{name}: enabled = false leaves its law idle, so the grid has no LQR cost; enable it"

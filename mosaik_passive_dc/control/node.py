@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +95,7 @@ class Buck:
     @property
     def time_unit(self) -> float:
         """s: the inverse of the filter's resonant frequency."""
-        return float(np.sqrt(self.l * self.c))
+        return math.sqrt(self.l * self.c)
 
     @property
     def energy_scale(self) -> Floats:

@@ -16,10 +16,11 @@ import jinja2
 import numpy as np
 
 from mosaik_passive_dc.control.design import Design
-from mosaik_passive_dc.control.dgu import buck_of, design_all
-from mosaik_passive_dc.control.pi import current_bandwidth
+from mosaik_passive_dc.control.dgu import design_all
+from mosaik_passive_dc.control.equations import buck_of, current_bandwidth
+from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.errors import GridWarning, InputError
-from mosaik_passive_dc.model.elements import DGU, current_limits
+from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from mosaik_passive_dc.devices.converters import CONVERTERS
+from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
+from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.model.fields import (
     Amperes,
     Farads,
@@ -29,16 +31,16 @@ from mosaik_passive_dc.model.fields import (
 )
 
 
-def current_limits(least: float | None, greatest: float | None) -> tuple[float, float]:
-    """A: `min_current` and `max_current` with their defaults. Raises ValueError if they clash."""
-    high = math.inf if greatest is None else greatest
-    low = -high if least is None else least
-    if low > high:
-        said = f"{low:g}" if least is not None else f"{low:g} (by default -max_current)"
-        raise ValueError(
-            f"min_current = {said} is above max_current = {high:g}; lower it, or raise max_current"
-        )
-    return low, high
+def _known_converter(name: object) -> object:
+    if not isinstance(name, str) or name not in CONVERTERS:
+        *others, last = map(repr, CONVERTERS)
+        raise ValueError(f"must be {', '.join(others)} or {last}")
+    return name
+
+
+ConverterName = Annotated[
+    str, BeforeValidator(_known_converter), Field(json_schema_extra={"enum": [*CONVERTERS]})
+]
 
 
 class Named(Table):
@@ -62,8 +64,8 @@ class Controlled(Named):
 class Converter(Controlled):
     """A converter with its filter and controller, wherever it is plugged in."""
 
-    converter: Literal["buck", "boost"] = "buck"
-    """A boost needs a source_voltage below its setpoint."""
+    converter: ConverterName = "buck"
+    """The kind of converter. All but a buck need a source_voltage."""
     controller: Literal["passive", "pi", "external"] = "passive"
     """The paper's law, droop with cascaded loops, or another simulator's U_set[V]."""
     resistance: Annotated[Ohms, NotNegative]
@@ -83,7 +85,7 @@ class Converter(Controlled):
     gains: tuple[Number, Number, Number] | None = None
     """u = gains · (i, v, ζ), in place of synthesis."""
     source_voltage: Annotated[Volts, Positive] | None = None
-    """V: a buck limits u to 0..source_voltage (default: no limit); a boost is fed from it."""
+    """V: what feeds the converter. A buck limits u to 0..source_voltage (default: no limit)."""
     max_current: Amperes | None = None
     """A: the greatest filter current. Default: no limit."""
     min_current: Amperes | None = None
@@ -109,14 +111,14 @@ class Converter(Controlled):
     initial_integrator: VoltSeconds | None = None
     """V·s: ζ at time 0."""
 
+    @property
+    def kind(self) -> type[AveragedConverter]:
+        """The class that holds its converter's equations."""
+        return CONVERTERS[self.converter]
+
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
-        if self.converter == "boost" and not (self.source_voltage or math.inf) < self.setpoint:
-            given = f"= {self.source_voltage:g}" if self.source_voltage else "is missing"
-            raise ValueError(
-                f"source_voltage {given}, but a boost needs one below setpoint = "
-                f'{self.setpoint:g}; set it so, or use converter = "buck"'
-            )
+        self.kind.check(self.source_voltage, self.setpoint)
         low, high = current_limits(self.min_current, self.max_current)
         if self.initial_current is not None and not low <= self.initial_current <= high:
             raise ValueError(

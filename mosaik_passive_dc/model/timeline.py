@@ -10,7 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.model.elements import DGU, Named, current_limits
+from mosaik_passive_dc.devices.limits import current_limits
+from mosaik_passive_dc.model.elements import DGU, Named
 from mosaik_passive_dc.model.references import clash, event_label
 from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.model.scenario import Scenario, Series
@@ -80,13 +81,13 @@ def course_problems(scenario: Scenario) -> Iterator[str]:
     for dgu in scenario.dgus if changed else ():
         if {(dgu.name, "min_current"), (dgu.name, "max_current")} & changed:
             yield from _crossing_limits(scenario, dgu)
-        if dgu.converter == "boost" and (dgu.name, "setpoint") in changed:
+        if dgu.kind.has_diode_path and (dgu.name, "setpoint") in changed:
             _, _, times, setpoints = scenario.history(dgu.name, "setpoint")
             for k in np.flatnonzero(setpoints <= (dgu.source_voltage or 0))[:1]:
                 yield (
                     f"{dgu.name}: at {times[k]:g} s, setpoint = {setpoints[k]:g} is not above "
-                    f"source_voltage = {dgu.source_voltage:g}, as a boost needs; raise it, or "
-                    f"stop the DGU with enabled = false{_files(scenario, dgu, 'setpoint')}"
+                    f"source_voltage = {dgu.source_voltage:g}, as a {dgu.converter} needs; raise "
+                    f"it, or stop the DGU with enabled = false{_files(scenario, dgu, 'setpoint')}"
                 )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import duration, figure, listed, quantity
 
@@ -87,7 +88,8 @@ def facts(design: Plain) -> list[tuple[str, str]]:
     rate, least = design.get("sample_rate"), design.get("least_sample_rate")
     own_gains = design.get("gains") is not None and np.size(design["gains"]) != 3
     tolerances = design.get("tolerances")
-    unloaded = " (at zero current)" if design.get("converter") == "boost" else ""
+    converter = CONVERTERS.get(design.get("converter", ""))
+    unloaded = " (at zero current)" if converter and not converter.linear else ""
     poles = [
         figure(real) + (f" ± {figure(imaginary)}j" if imaginary else "")
         for real, imaginary in design.get("poles") or ()

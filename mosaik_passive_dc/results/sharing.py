@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.model.scenario import SECONDARY, Series
 
 #: The most times, DGUs and outages in a course.
@@ -99,7 +100,8 @@ class SharingMeter:
         self._names = [dgu["name"] for dgu in dgus]
         self._rated = any("rating" in dgu for dgu in dgus)
         self._ratings = np.array([dgu.get("rating", 1.0) for dgu in dgus])
-        self._boosts = np.array([dgu.get("converter") == "boost" for dgu in dgus])
+        kinds = [CONVERTERS[dgu.get("converter", "buck")] for dgu in dgus]
+        self._by_filter = np.array([kind.inductor_feeds_bus for kind in kinds])
         self._setpoints = np.array([dgu["setpoint"] for dgu in dgus], dtype=float)
         self._positions = {name: k for k, name in enumerate(self._names)}
         samples = [
@@ -138,7 +140,7 @@ class SharingMeter:
         time, voltage = np.asarray(times, dtype=float), np.asarray(voltages, dtype=float)
         if not len(time):
             return
-        shares = np.where(self._boosts, output_currents, filter_currents) / self._ratings
+        shares = np.where(self._by_filter, filter_currents, output_currents) / self._ratings
         free = np.asarray(limited) == 0
         weights = self._ratings * (free | ~free.any(axis=1, keepdims=True))
         weights /= weights.sum(axis=1, keepdims=True)

@@ -46,7 +46,7 @@ def bulk_models(group: tuple[str, ...] = (), team: tuple[str, ...] = ()) -> dict
     """
     return {
         "Group": Model(
-            ("members", "boosts"), message_input=(READINGS, *group), hidden=(SETPOINTS,)
+            ("members", "shares_output"), message_input=(READINGS, *group), hidden=(SETPOINTS,)
         ),
         "Team": Model(("buses", "links"), message_input=(ISLANDS, *team), hidden=(MESSAGE,)),
     }
@@ -86,7 +86,7 @@ class SecondarySimulator(Simulator, Generic[S]):
             first = len(self._given)
             for each in params["members"]:
                 self._enrol(validated(self._kind, each, model))
-            eid, shared = f"{_GROUP}{first}", 1 + np.array(params["boosts"], dtype=np.intp)
+            eid, shared = f"{_GROUP}{first}", 1 + np.array(params["shares_output"], dtype=np.intp)
             self._groups[eid] = _Group(slice(first, len(self._given)), shared)
             return self._register(eid, model)
         given = validated(self._kind, params, model)

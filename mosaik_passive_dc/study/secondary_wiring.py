@@ -53,18 +53,19 @@ def wire_secondary(
     first: object
     new: object
     for carrier, names in carriers:
-        # A boost's filter is on its source's side, so it shares its output current.
-        boosts = [dgus[name].converter == "boost" for name in names]
+        shares_output = [not dgus[name].kind.inductor_feeds_bus for name in names]
         links = [_link(name, name) for name in names]
         if carrier.type == "Group":
-            member = controller.Group(members=[told[name] for name in names], boosts=boosts)
+            member = controller.Group(
+                members=[told[name] for name in names], shares_output=shares_output
+            )
             world.connect(carrier, member, READINGS)
             command, new = SETPOINTS, pack(np.zeros(len(names)))
             first = pack([dgus[name].setpoint for name in names])
             model, shape = "Bundle", {"links": links, "columns": list(range(len(names)))}
         else:
             member = (controller.Member if central else controller.Agent)(**told[names[0]])
-            shared = "I_out[A]" if boosts[0] else "I_filter[A]"
+            shared = "I_out[A]" if shares_output[0] else "I_filter[A]"
             world.connect(carrier, member, "V[V]", (shared, "I_filter[A]"), "I_out[A]", "limited")
             command, new, first, model, shape = COMMAND, 0.0, dgus[names[0]].setpoint, "Link", {}
         if central:

@@ -43,7 +43,7 @@ class StartingPoint(NamedTuple):
 
     voltages: dict[str, float]
     line_currents: dict[str, float]
-    #: (i, v, ζ), then the delay's states. A boost's i is that of its equivalent buck.
+    #: (i, v, ζ), then the delay's states. The i is that of the equivalent buck.
     dgus: dict[str, Floats]
     min_voltages: dict[str, float]
 

@@ -1,8 +1,8 @@
 """Output folders, and results in Python."""
 
 import asyncio
-import html
 import copy
+import html
 import json
 import shutil
 import tomllib

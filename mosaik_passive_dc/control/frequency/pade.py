@@ -10,9 +10,8 @@ from scipy.linalg import expm
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
+from mosaik_passive_dc.devices.delay import FIRST, SECOND, ZERO
 
-#: A hold and one period of delay are about (1 + ZERO x)/(1 + FIRST x + SECOND x²), with x = sT.
-ZERO, FIRST, SECOND = -6 / 13, 27 / 26, 61 / 156
 _DOUBLINGS = 10
 
 

@@ -136,7 +136,7 @@ def _source(dgu: DGU, impedance: dict[str, object] | None) -> _Source:
     if abs(settling @ E) < 1e-9:  # Without droop: as far from the terminals as can be.
         rows = [C @ np.linalg.matrix_power(J / np.abs(J).max(), k) for k in range(len(J) - 1)]
         E = np.linalg.lstsq(np.array([settling, *rows]), np.eye(len(J))[0])[0]
-    inside = (dgu.conductance, dgu.capacitance) if dgu.converter == "buck" else (0.0, 0.0)
+    inside = (dgu.conductance, dgu.capacitance) if dgu.kind.inductor_feeds_bus else (0.0, 0.0)
     return _Source(J, E / (settling @ E), B, C, *inside)
 
 

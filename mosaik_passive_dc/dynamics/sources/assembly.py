@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.control.design import Design, analyse_gains
-from mosaik_passive_dc.control.dgu import buck_of, design_all, design_warnings
+from mosaik_passive_dc.control.dgu import design_all, design_warnings
+from mosaik_passive_dc.control.equations import buck_of, current_bandwidth
 from mosaik_passive_dc.control.frequency.figures import describe_source, small_signal_figures
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.node import LinearNode, as_matrix
-from mosaik_passive_dc.control.pi import current_bandwidth
 from mosaik_passive_dc.control.synthesis.general import synthesise
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import unpack

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats, Ints
-from mosaik_passive_dc.control.dgu import step_up
-from mosaik_passive_dc.control.frequency import pade
+from mosaik_passive_dc.control.equations import current_ratio
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
+from mosaik_passive_dc.devices import delay as pade
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
 from mosaik_passive_dc.dynamics.exchange.messages import (
@@ -190,7 +190,7 @@ class BoostBank(LinearisedBank):
     def __init__(self, units: Sequence[Unit], clock: Clock) -> None:
         converters = [unit.converter for unit in units if unit.converter]
         self._supply = np.array([each.source_voltage for each in converters], dtype=float)
-        self._ratio = 1 / np.array([step_up(each) for each in converters])
+        self._ratio = np.array([current_ratio(each) for each in converters])
         self._size = max(unit.loop.size for unit in units if unit.loop)
         self.units = units
         self._assemble()

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.dynamics.exchange.notes import SATURATING, Cause, Notes
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.elements import Converter, current_limits
+from mosaik_passive_dc.model.elements import Converter
 
 #: The sides: no limit acts, the greatest or least current, the greatest or least voltage.
 FREE, HIGH, LOW, TOP, BOTTOM = range(5)

@@ -10,8 +10,8 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design
-from mosaik_passive_dc.control.frequency import pade
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
+from mosaik_passive_dc.devices import delay as pade
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Branch
 from mosaik_passive_dc.dynamics.sources.limits import BOTTOM, FREE, HIGH, LOW, TOP
 

@@ -5,19 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.control.design import Design
-from mosaik_passive_dc.control.dgu import buck_of, design_grid, step_up
-from mosaik_passive_dc.control.frequency import pade
-from mosaik_passive_dc.control.pi import current_bandwidth
+from mosaik_passive_dc.control.dgu import design_grid
+from mosaik_passive_dc.control.equations import buck_of, converter_of, current_bandwidth
+from mosaik_passive_dc.devices import delay
+from mosaik_passive_dc.devices.battery import HYSTERESIS
+from mosaik_passive_dc.devices.converters.averaged import HasNetlist, SpiceNodes
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
 from mosaik_passive_dc.formats.spice.words import comment, weighted
 from mosaik_passive_dc.model.elements import DGU
 
-#: An empty or full battery is released when it has moved back by this part of its capacity.
-_HYSTERESIS = 1e-6
 #: V for a whole charge, at a battery's switches. ngspice finds their moment to 0.05 V.
 _MAGNIFIED = 1e8
-#: V: below it a boost's duty cycle is computed as if its bus had this voltage.
-_LEAST_VOLTAGE = 1e-3
 
 
 def write_dgus(draft: Draft) -> None:
@@ -39,16 +37,21 @@ def write_dgus(draft: Draft) -> None:
 
 
 class _Converter:
-    """Writes one DGU. A boost has the law and the limits of the buck that it equals at no load."""
+    """Writes one DGU. Its law and its limits are written for the buck that it equals at no load."""
 
     def __init__(self, draft: Draft, number: int, dgu: DGU, design: Design) -> None:
         self._draft, self._dgu, self._design = draft, dgu, design
         self._n = n = f"d{number}_"
-        self._buck, self._ratio = buck_of(dgu), 1 / step_up(dgu)
+        converter = converter_of(dgu)
+        self._buck, self._ratio = buck_of(dgu), converter.current_ratio
+        assert isinstance(converter, HasNetlist)
+        self._converter = converter
         self._state: list[float] = draft.start.dgus[dgu.name].tolist()
         self._bus = draft.nodes[dgu.bus].inner
         self._i, self._v = f"v({n}i)", f"v({self._bus})"
-        self._through = f"v({n}m)*{self._i}" if dgu.converter == "boost" else self._i
+        empty = f"(1-v({n}emptys))" if dgu.energy_capacity else None
+        self._nodes = SpiceNodes(n, self._i, self._v, empty)
+        self._through = converter.spice_bus_current(self._nodes)
         #: What it gives to its capacitor and its bus together.
         self.fed = weighted((1, self._through), (-dgu.conductance, self._v))
 
@@ -68,10 +71,7 @@ class _Converter:
         )
         if dgu.sample_rate:
             command = self._delayed(command, 1 / dgu.sample_rate)
-        wanted = self._limited(command)
-        applied = (
-            self._boost_stage(wanted) if dgu.converter == "boost" else self._buck_stage(wanted)
-        )
+        applied = self._power_stage(self._limited(command))
         unit = self._buck.time_unit
         rise = f"({k_zeta * unit!r})*({v}-{setpoint}+{dgu.virtual_resistance!r}*{i_out})"
         if applied != command:  # Back-calculation keeps it from winding up.
@@ -83,9 +83,9 @@ class _Converter:
 
     def _delayed(self, command: str, period: float) -> str:
         """The Padé form of a hold and one period. A true delay would cap ngspice's step."""
-        draft, n, time = self._draft, self._n, pade.SECOND * period
+        draft, n, time = self._draft, self._n, delay.SECOND * period
         late, inner = f"v({n}late)", f"v({n}lag)"
-        rise = weighted((pade.ZERO, command), (-pade.FIRST, late), (pade.SECOND, inner))
+        rise = weighted((delay.ZERO, command), (-delay.FIRST, late), (delay.SECOND, inner))
         draft.integral(f"{n}late", time, rise, self._state[3])
         draft.integral(f"{n}lag", time, f"{command}-{late}", self._state[4])
         return late
@@ -121,7 +121,7 @@ class _Converter:
 
     def _latch(self, name: str, reserve: str, start: float) -> str:
         """1 from when `reserve` reaches 0 until it has recovered, and otherwise 0."""
-        draft, n, half = self._draft, self._n + name, _MAGNIFIED * _HYSTERESIS / 2
+        draft, n, half = self._draft, self._n + name, _MAGNIFIED * HYSTERESIS / 2
         draft.named(f"{n}c", f"-{_MAGNIFIED!r}*{reserve}")
         draft.add(
             f"I{n} 0 {n}s 1",
@@ -131,31 +131,16 @@ class _Converter:
         )
         return f"(1-v({n}s))"
 
-    def _buck_stage(self, u: str) -> str:
-        """Write the switches and the inductor. Return the u that acts."""
-        if self._dgu.source_voltage:
-            u = f"min(max({u},0),{self._dgu.source_voltage!r})"
-        self._inductor(self._draft.named(f"{self._n}u", u), self._v)
-        return u
-
-    def _boost_stage(self, u: str) -> str:
-        """As for a buck. The node "m" is 1 − duty, and "s" the mean voltage at the switches."""
-        draft, n, v, supply = self._draft, self._n, self._v, self._dgu.source_voltage
-        wanted = draft.named(f"{n}want", f"{supply!r}-{self._ratio!r}*({u}-{v})")
-        m = draft.named(f"{n}m", f"min(max({wanted}/max({v},{_LEAST_VOLTAGE!r}),0),1)")
-        across = f"{m}*{v}"
-        if self._dgu.energy_capacity:  # An empty battery cuts itself off: no diode conducts.
-            across += f"+(1-v({n}emptys))*max({wanted}-{across},0)"
-        switches = draft.named(f"{n}s", across)
-        self._inductor(repr(supply), switches)
-        return f"({v}+({supply!r}-{switches})/{self._ratio!r})"
-
-    def _inductor(self, source: str, end: str) -> None:
-        """Between two voltages, with the node "i" for its current. A battery pays for that."""
-        dgu, n = self._dgu, self._n
-        rise = f"{source}-{dgu.resistance!r}*{self._i}-{end}"
-        self._draft.integral(f"{n}i", dgu.inductance, rise, self._state[0] / self._ratio)
-        self._draft.add(f"B{n}feed 0 {self._bus} I={self._through}")
+    def _power_stage(self, u: str) -> str:
+        """Write the switches, the inductor and the state of charge. Return the u that acts."""
+        draft, dgu, n = self._draft, self._dgu, self._n
+        switches = self._converter.spice_switches(self._nodes, u)
+        for node, expression in switches.nodes.items():
+            draft.named(node, expression)
+        rise = f"{switches.source_side}-{dgu.resistance!r}*{self._i}-{switches.bus_side}"
+        draft.integral(f"{n}i", dgu.inductance, rise, self._state[0] / self._ratio)
+        draft.add(f"B{n}feed 0 {self._bus} I={self._through}")
         if dgu.energy_capacity:
-            rate = f"-{source}*{self._i}/{dgu.energy_capacity!r}"
-            self._draft.integral(f"{n}soc", 1.0, rate, dgu.initial_soc)
+            rate = f"-{switches.source_side}*{self._i}/{dgu.energy_capacity!r}"
+            draft.integral(f"{n}soc", 1.0, rate, dgu.initial_soc)
+        return switches.applied

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from mosaik_passive_dc.devices.converters.averaged import HasNetlist
 from mosaik_passive_dc.formats.spice.converters import write_dgus
 from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.network import Network
@@ -52,6 +53,11 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
                 "integrator; set control_cost on the DGU instead"
             )
     for dgu in scenario.dgus:
+        if not issubclass(dgu.kind, HasNetlist):
+            yield (
+                f'{dgu.name}: converter = "{dgu.converter}" cannot be exported, because it has no '
+                "circuit for ngspice; choose another converter"
+            )
         if dgu.controller == "external":
             yield (
                 f'{dgu.name}: controller = "external" cannot be exported, because its law is in '

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, SourceTrace
 from mosaik_passive_dc.model.columns import select, split_column
@@ -46,8 +47,8 @@ class Signals:
         for dgu in dgus:
             attributes, first, stride = self.of_dgu[dgu["name"]]
             if "source_voltage" in dgu:
-                top = np.inf if dgu.get("converter") == "boost" else dgu["source_voltage"]
-                bounds[:, first + stride * attributes.index("U[V]")] = 0.0, top
+                span = CONVERTERS[dgu.get("converter", "buck")].command_range(dgu["source_voltage"])
+                bounds[:, first + stride * attributes.index("U[V]")] = span
             if "energy_capacity" in dgu:
                 bounds[:, first + stride * attributes.index("SOC")] = 0.0, 1.0
         return bounds
