@@ -47,7 +47,7 @@ class Batteries:
         self.empty, self.full = empty, full
         return changed
 
-    def thresholds(self, releasing: Bools) -> Floats:
+    def thresholds(self, releasing: Bools | np.bool_) -> Floats:
         """J, a row for each: the least and the most that it may give, and the resolution of that.
 
         Beyond them it becomes empty or full or, if it is one of `releasing`, stops being so.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Regime:
     signals: Floats
 
 
+@runtime_checkable
 class PiecewiseAffine(Protocol):
     """One source whose equations are linear between its limits."""
 

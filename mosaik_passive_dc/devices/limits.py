@@ -100,13 +100,14 @@ class Limits:
         self,
         names: Sequence[str],
         keys: dict[str, Floats],
+        supply: Floats,
         command_range: Floats,
         batteries: Batteries,
     ) -> None:
         """`keys` has `max_current`, `min_current` (NaN for its default) and `enabled`."""
         self._names, self._keys, self.batteries = names, keys, batteries
-        #: V: the least and the greatest u.
-        self.bottom, self.top = command_range
+        #: V: the source_voltage, and the least and the greatest u.
+        self.supply, (self._bottom, self._top) = supply, command_range
         #: The side that acts on each DGU.
         self.side: Ints = np.zeros(len(names), dtype=np.intp)
         self.refresh(0.0)
@@ -134,7 +135,7 @@ class Limits:
         high, low = np.where(batteries.full, np.maximum(bounds, 0.0), bounds)
         self.in_force = CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0))
         #: A row for each of HIGH, LOW, TOP and BOTTOM, with the value of that limit.
-        self.values = np.array([high, low, self.top, self.bottom])
+        self.values = np.array([high, low, self._top, self._bottom])
         self.any = bool(np.isfinite(self.values).any())
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.limits import SIDES, Limits
 
 Packed = NewType("Packed", str)
 #: What has just happened: an event, which is always resolved in time, or a change of an input.
@@ -21,6 +22,13 @@ Disturbance = Literal["event", "input"]
 WAVE_RESISTANCE = 1.0
 #: As a watched signal's weight: it is a current, whose error counts relative to its size.
 CURRENT = -1.0
+#: The row of the settings that is 0 where an empty battery has cut itself off.
+CONNECTED = len(SIDES)
+
+
+def stronger(earlier: Disturbance | None, later: Disturbance) -> Disturbance:
+    """What two disturbances at one step boundary count as."""
+    return "event" if earlier == "event" else later
 
 
 def pack(values: ArrayLike) -> Packed:
@@ -42,20 +50,38 @@ class Branch(TypedDict):
     impedance: dict[str, Any] | None
 
 
+class ModelMessage(TypedDict):
+    """A curved characteristic cannot be sent in full, so its equations are."""
+
+    device: Any
+    scale: Packed
+    law_is_known: bool
+
+
 class Terminals(TypedDict):
     """DGUs at their terminals: what the operating point and its stability depend on."""
 
-    #: Five rows: the setpoint, the greatest and least current, and the greatest and least u.
+    #: See `pack_settings`.
     settings: Packed
     #: V: the voltage at no load.
     levels: Packed
     passive: bool
-    #: For piecewise linear DGUs: the branches of each kind, by regime, and each DGU's kind.
+    #: For piecewise affine DGUs: the branches of each kind, by regime, and each DGU's kind.
     #: They are left out if they have not changed.
     branches: NotRequired[list[list[Branch]]]
     kinds: NotRequired[list[int]]
-    #: A curve cannot be sent in full, so a nonlinear source sends what `revive` makes it from.
-    model: NotRequired[dict[str, Any]]
+    #: For other DGUs, likewise.
+    model: NotRequired[ModelMessage]
+
+
+def pack_settings(setpoints: Floats, limits: Limits) -> Packed:
+    """A row for each of the `SIDES`, with the setpoint or that side's limit, then `CONNECTED`."""
+    return pack(np.vstack([setpoints, limits.values, limits.in_force.connected]))
+
+
+def unpack_settings(terminals: Terminals) -> Floats:
+    """Undo `pack_settings`."""
+    return unpack(terminals["settings"]).reshape(CONNECTED + 1, -1)
 
 
 class Offer(TypedDict):
@@ -133,8 +159,8 @@ class Drive(TypedDict):
     #: The solution is a trial: send the ports again, linearised there.
     again: NotRequired[bool]
     #: After an event at the start of the solved step: the waves at the new equilibrium.
+    equilibrium: NotRequired[Packed]
+    #: The planned step is quasi-static, and ends near these waves: make the ports for there.
     target: NotRequired[Packed]
-    #: The planned step skips a transient and ends near these waves: make the ports for there.
-    toward: NotRequired[Packed]
     #: This boundary lies between two such steps, so inputs wait for the next one.
-    midway: NotRequired[bool]
+    inputs_wait: NotRequired[bool]

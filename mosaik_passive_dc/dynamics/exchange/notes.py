@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Literal, TypedDict
 
+from mosaik_passive_dc.devices.limits import Cause
 from mosaik_passive_dc.dynamics.exchange.messages import Packed
 
 #: The evidence that an equilibrium is stable, from the strongest to none.
 Level = Literal["passive", "window", "modes", "unknown", "unstable"]
-#: What can keep a DGU from following its law.
-Cause = Literal["source_voltage", "max_current", "min_current", "disabled", "empty", "full"]
 #: Time at one of these counts as saturation.
 SATURATING = ("source_voltage", "max_current", "min_current")
 _MAX_OF_A_KIND = 10

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.limits import Cause
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.notes import (
     SATURATING,

@@ -1,0 +1,1 @@
+"""Users' own sources and laws. Their code is called point by point, and checked."""

@@ -1,0 +1,65 @@
+"""A user's own law, as a DGU holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.devices.laws.law import ArrayLaw, Law, Measurements
+from mosaik_passive_dc.devices.user.calls import Arguments, CheckedCalls
+
+#: An excess below this part of the voltage is rounding. A law gets 0, which it may test for.
+_ROUNDING = 1e-12
+#: `at_rest` moves each state by this part of its size to see what it does to the command.
+_PROBE = 1e-6
+
+
+def _inputs(arguments: Arguments) -> dict[str, float]:
+    m, *rest = arguments
+    return {**m._asdict(), **dict(zip(["excess"], rest, strict=False))}
+
+
+class OwnLaw(ArrayLaw):
+    """One `Law` on one DGU."""
+
+    def __init__(self, law: Law) -> None:
+        self._calls = CheckedCalls(law, _inputs)
+        self.states = self._calls.states
+
+    @property
+    def shown_states(self) -> Sequence[str]:
+        return self.states
+
+    def command(self, x: Floats, m: Measurements) -> Floats:
+        return self._calls.each("command", _points(x, m), ()).reshape(np.shape(m.v))
+
+    def derivative(self, x: Floats, m: Measurements, excess: Signal) -> Floats:
+        excess = np.where(np.abs(excess) > _ROUNDING * (1 + np.abs(m.v)), excess, 0.0)
+        points = zip(_points(x, m), excess.ravel().tolist(), strict=True)
+        calls = [(state, measured, volts) for (state, measured), volts in points]
+        return self._calls.each("derivative", calls, (len(x),)).reshape(x.shape)
+
+    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
+        """The user's guess, moved as little as it takes to command u.
+
+        Far from u a limit would act, and hide the law from the search for the operating point.
+        """
+        x = self._calls.each("guess", [(float(m.setpoint[0]),)], (len(self.states),))
+        command, steps = self.command(x, m), _PROBE * np.maximum(np.abs(x), 1.0)
+        moved = [self.command(x + steps * unit[:, None], m) for unit in np.eye(len(x))]
+        slopes = (np.reshape(moved, x.shape) - command) / steps
+        if slopes.any():
+            x = x + slopes * (u - command) / (slopes**2).sum()
+        return list(x)
+
+
+def _points(x: Floats, m: Measurements) -> list[Arguments]:
+    """(x, m) at each point, with plain numbers in m."""
+    count = np.size(m.v)
+    readings = np.empty((len(m), count))
+    for row, signal in zip(readings, m, strict=True):
+        row[:] = np.ravel(signal)
+    states = x.reshape(len(x), count).T.copy()
+    return list(zip(states, map(Measurements._make, readings.T.tolist()), strict=True))

@@ -1,0 +1,1 @@
+"""Steps any other source by Newton's method, together with the network."""

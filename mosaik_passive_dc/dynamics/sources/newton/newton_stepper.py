@@ -1,0 +1,252 @@
+"""Sends each step's port linearised, and improves it on the network's answer."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats, Ints
+from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.devices.device import Device, DeviceError
+from mosaik_passive_dc.devices.limits import FREE
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES
+from mosaik_passive_dc.dynamics.exchange.messages import (
+    CURRENT,
+    Drive,
+    Port,
+    StepPort,
+    Terminals,
+    pack,
+    pack_settings,
+    unpack,
+)
+from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
+from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
+from mosaik_passive_dc.dynamics.sources.newton.curves import Curves
+from mosaik_passive_dc.dynamics.sources.newton.rest import find_rest
+from mosaik_passive_dc.dynamics.sources.newton.slopes import UNKNOWN_SCALE, NonlinearModel, Slopes
+from mosaik_passive_dc.dynamics.sources.newton.stage_iteration import StageIteration
+from mosaik_passive_dc.dynamics.sources.newton.transfer import model_message, stacked
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState, Readings
+from mosaik_passive_dc.errors import InputError, RunError
+
+#: A state's typical size is what moves the voltage by this part of its level.
+_TYPICAL_MOVE = 1e-2
+#: V for one unit of a state: below this, the state does not act on the voltage.
+_NO_INFLUENCE = 1e-9
+#: As parts of the fastest pole, the complex frequencies at which that influence is measured. On
+#: this ray no pole of a stable source is near, and one of an unstable source seldom.
+_PROBING_RAY = np.logspace(-4, 1, 11) * np.exp(0.9j)
+#: 1/s: any rate that is unlikely to be a pole.
+_ODD_RATE = 731.0
+#: 1/F: for a voltage that the output current moves only through other states.
+_LEAST_ELASTANCE = 1e-6
+
+
+class NewtonStepper:
+    """For a group of sources whose devices have one structure."""
+
+    def __init__(self, sources: Sequence[DesignedSource], state: GroupState, log: LimitLog) -> None:
+        self.state, self._log, self._sources = state, log, sources
+        running, resting = self._devices()
+        self.attributes = running.attributes
+        unlimited, scale = resting.unlimited(), np.full((len(resting.states), 1), UNKNOWN_SCALE)
+        with self._blaming():
+            guess = unlimited.guess(state.setpoints)
+            level = np.maximum(np.abs(unlimited.voltage(guess[:, None])[0]), state.setpoints)
+            first = NonlinearModel(unlimited, np.repeat(scale, len(sources), axis=1))
+            slopes = first.slopes(guess, state.currents, state.setpoints)
+        level[level == 0] = 1.0
+        influence = _influence(slopes)
+        felt = influence > _NO_INFLUENCE
+        scale = np.where(felt, _TYPICAL_MOVE * level[:, None] / (influence + ~felt), UNKNOWN_SCALE)
+        #: Where the sources rest, the slopes near there with no load, and the highest level in V.
+        self._resting = NonlinearModel(resting, scale.T, law_is_known=not sources[0].external)
+        self._no_load_slopes, self._level, self._model_sent = slopes, float(level.max()), False
+
+        # The network watches the currents, a battery's voltage, and then every state.
+        own = slice(len(running.states))  # A stand-in may have more.
+        self._watched: list[int | None] = [*running.currents]
+        weights = [CURRENT] * len(running.currents)
+        if log.limits.batteries.any:
+            self._watched.append(None)
+            weights.append(0.0)
+        self._watched += range(own.stop)
+        watch = np.zeros((len(sources), len(self._watched), 4))
+        watch[:, : len(weights), 0], watch[..., 2:] = weights, (-np.inf, np.inf)
+        watch[:, len(weights) :, 0] = np.where(felt, influence, CURRENT)[:, own]
+        self._watch = pack(watch)
+
+        self._iteration = StageIteration(
+            NonlinearModel(running, scale.T[own]),
+            state,
+            Slopes(slopes.J[:, own, own], slopes.b[:, own], slopes.C[:, own]),
+            influence[:, own] / level[:, None],
+            self._watched,
+        )
+        #: Whether the step under way is quasi-static, and the sides at the points last read.
+        self._aimed = False
+        self._sides: Ints = np.full((0, len(sources)), FREE)
+
+    def _devices(self) -> tuple[Device, Device]:
+        """How the sources move and where they rest, under the limits in force."""
+        running = resting = stacked([each.device for each in self._sources])
+        if self._sources[0].external:
+            resting = stacked([each.stand_in or each.device for each in self._sources])
+        assert isinstance(running, Device) and isinstance(resting, Device)
+        return running.within(self._log.limits.in_force), resting.within(self._log.limits.in_force)
+
+    def _use(self, running: Device, resting: Device) -> None:
+        self._iteration.model = dataclasses.replace(self._iteration.model, device=running)
+        self._resting = dataclasses.replace(self._resting, device=resting)
+
+    @contextlib.contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except DeviceError as error:
+            kind = RunError if self.state.now else InputError
+            where = f"{self._sources[error.position].name}, at t = {self.state.time:g} s"
+            raise kind(f"{where}: {error}.") from error.__cause__
+
+    def limits_changed(self) -> None:
+        limits = self._log.limits.in_force
+        self._use(self._iteration.model.device.within(limits), self._resting.device.within(limits))
+
+    def retuned(self, k: int, source: DesignedSource) -> None:
+        self._use(*self._devices())
+        self._model_sent = False
+
+    def terminals(self) -> Terminals:
+        setpoints = self.state.setpoints
+        found: Terminals = {
+            "settings": pack_settings(setpoints, self._log.limits),
+            "levels": pack(self._no_load_voltages()),
+            "passive": False,
+        }
+        if not self._model_sent:
+            found["model"], self._model_sent = model_message(self._resting), True
+        return found
+
+    def _no_load_voltages(self) -> Floats:
+        device, setpoints = self._resting.device, self.state.setpoints
+        with self._blaming():
+            voltages: Floats = device.voltage(device.guess(setpoints)[:, None])[0]
+        return np.maximum(voltages, setpoints)
+
+    def elastances(self) -> Floats:
+        J, b, C = self._no_load_slopes
+        response = np.linalg.solve(_ODD_RATE * np.eye(J.shape[1]) - J, b[..., None])[..., 0]
+        if len(stiff := np.flatnonzero(np.vecdot(C, response) == 0)):
+            raise InputError(
+                f"{self._sources[stiff[0]].name}, at t = 0 s: its voltage does not depend on "
+                "i_out, so it cannot share a bus; make the voltage of its output capacitor a state."
+            )
+        elastances: Floats = np.maximum(-np.vecdot(C, b), _LEAST_ELASTANCE)
+        return elastances
+
+    def no_load_impedances(self) -> Sequence[Impedance | None]:
+        """They are taken at rest, or at the guess if a source cannot rest unloaded."""
+        model = dataclasses.replace(self._resting, device=self._resting.device.unlimited())
+        waves = self._no_load_voltages()
+        try:
+            with np.errstate(all="ignore"):
+                return Curves(model, self.state.setpoints).impedances(waves)[0]
+        except DeviceError:
+            return [model.impedance(self._no_load_slopes, k) for k in range(len(waves))]
+
+    def rest(self, waves: Floats) -> Floats:
+        model, setpoints = self._resting, self.state.setpoints
+        with self._blaming():
+            found = find_rest(model, waves, setpoints, model.device.guess(setpoints))
+        return found.x.T[:, : self.state.x.shape[1]]
+
+    def set_voltages(self, voltages: Floats) -> None:
+        with self._blaming():
+            self._iteration.set_voltages(voltages, self._level)
+
+    def cost(self, waves: Floats) -> None:
+        """The theory gives none for a nonlinear source."""
+
+    def stages(self, end: int) -> Floats:
+        return self._iteration.steps[end].states(self.state.stage_currents)
+
+    def read(self, states: Floats, currents: Floats) -> Readings:
+        device = self._iteration.model.device
+        with self._blaming():
+            outputs = device.outputs(states.transpose(2, 1, 0), currents.T, self.state.references)
+        self._sides = outputs.side
+        voltage = np.broadcast_to(outputs.source_side_voltage, outputs.side.shape)
+        return Readings(outputs.values.swapaxes(1, 2), voltage.T)
+
+    def step_taken(self, origin: int) -> None:
+        state = self.state
+        if state.now:
+            self._iteration.step_taken()
+        # Error control puts short steps around a kink, so the stages show where a limit starts.
+        if self._sides.any() or self._log.holding:
+            for node, side in zip([0.0, *NODES[:-1].tolist()], self._sides, strict=True):
+                self._log.enter(side, state.clock.seconds(origin + node * (state.now - origin)))
+
+    def port(self, drive: Drive, *, disturbed: bool) -> Port:
+        iteration, limits = self._iteration, self._log.limits
+        end, following = drive["end"], drive["next"]
+        ends = [end, following] if following < end else [end]
+        with self._blaming():
+            if self.state.ahead is not None:
+                iteration.improve(ends)
+            else:
+                iteration.begin(ends, self._level, disturbed=disturbed)
+                self._aimed = "target" in drive
+                if self._aimed:
+                    waves = unpack(drive["target"])
+                    iteration.aim(self.rest(waves), waves, end)
+            port: Port = {"watch": self._watch, "version": iteration.version, "provisional": True}
+            port["planned"] = self._step_port(end)
+            if following < end:
+                port["short"] = self._step_port(following)
+        if limits.batteries.any:
+            # These steps do not end where a limit starts. So a battery must be released on time,
+            # or its limit of 0 could act again.
+            releasing = np.False_ if self._aimed else ~limits.at_zero_current
+            port["reserve"] = pack(limits.batteries.thresholds(releasing))
+        return port
+
+    def _step_port(self, end: int) -> StepPort:
+        step = self._iteration.steps[end]
+        states = np.concatenate([self.state.x[:, None], step.unloaded], axis=1)
+        watched = [
+            self._battery_voltage(end) if state is None else states[..., state]
+            for state in self._watched
+        ]
+        return {
+            "e": pack(step.e),
+            "Z": step.resolvent.Z,
+            "watched_e": pack(np.stack(watched, axis=1)),
+            "watched_Z": step.resolvent.watched_Z,
+        }
+
+    def _battery_voltage(self, end: int) -> Floats:
+        """V: at the start and the stages of the latest solution, which the rounds make exact."""
+        state, step = self.state, self._iteration.steps[end]
+        x = np.concatenate([state.x[:, None], step.states(step.currents)], axis=1).T
+        currents = np.vstack([state.currents, step.currents.T])
+        try:
+            outputs = self._iteration.model.device.outputs(x, currents, state.references)
+        except DeviceError:  # The next round meets the same failure, and the step is refused.
+            return np.zeros(currents.T.shape)
+        return np.broadcast_to(outputs.source_side_voltage, currents.shape).T
+
+
+def _influence(slopes: Slopes) -> Floats:
+    """V for one unit of each state, as (sources, states): the most that it does to the voltage."""
+    J, _, C = slopes
+    fastest = np.abs(np.linalg.eigvals(J)).max(axis=1)[:, None] + _NO_INFLUENCE
+    s = (fastest * _PROBING_RAY)[..., None, None]
+    response = C[:, None, None] @ np.linalg.inv(np.eye(J.shape[1]) - J[:, None] / s)
+    influence: Floats = np.abs(response[:, :, 0]).max(axis=1)
+    return influence

@@ -1,0 +1,156 @@
+"""The sources' half of a simplified Newton iteration, of which each exchange is one round."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.device import DeviceError
+from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
+from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
+from mosaik_passive_dc.dynamics.sources.newton.linearised import Linearised, LinearStep
+from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel, Slopes
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState
+
+#: The stage equations count as solved when a correction is this part of the voltage level.
+_SOLVED = 1e-8
+#: A larger one is left to the network: a source at its limit cannot find its voltage by itself.
+_NEAR = 0.02
+_MOST_CORRECTIONS = 4
+#: One tick is long for a source if it is this part of its fastest time constant.
+_LONG_TICK = 0.1
+#: A voltage is set to this part of its level, in at most so many of Newton's steps.
+_VOLTAGE_ERROR, _MOST_VOLTAGE_STEPS = 1e-13, 20
+#: When the iteration is slow, the slopes are taken again at this stage, late in the step.
+_LATE_STAGE = -2
+
+
+class StageIteration:
+    """The steps that start at the group's present state."""
+
+    def __init__(
+        self,
+        model: NonlinearModel,
+        state: GroupState,
+        slopes: Slopes,
+        weights: Floats,
+        watched: Sequence[int | None],
+    ) -> None:
+        """`weights` give a change of each state as a part of its source's voltage level."""
+        self.model, self._state, self._weights, self._watched = model, state, weights, watched
+        self.linearised = Linearised(slopes, watched)
+        #: Counts the linearisations, and says whether the last one may no longer fit.
+        self.version, self._stale = 0, True
+        #: By their ends: the steps that have been sent, and how many rounds they have had.
+        self.steps: dict[int, LinearStep] = {}
+        self._rounds = 0
+        #: V: the voltages as the network has them.
+        self._voltage: Floats = np.zeros(len(state.x))
+
+    def set_voltages(self, voltages: Floats, level: float) -> None:
+        """Move the states as little as it takes to give these voltages."""
+        self._voltage, state, C = voltages, self._state, self.linearised.slopes.C
+        for _ in range(_MOST_VOLTAGE_STEPS):
+            misses = voltages - self.model.device.voltage(state.x.T[:, None])[0]
+            if np.abs(misses).max() < _VOLTAGE_ERROR * level:
+                break
+            state.x += C * (misses / np.vecdot(C, C))[:, None]
+
+    def step_taken(self) -> None:
+        """The step that ends now stands."""
+        state, step = self._state, self.steps[self._state.now]
+        moved = np.vecdot(self.linearised.slopes.C, state.x - step.unloaded[:, -1])
+        self._voltage = self._voltage + step.e[:, -1] + moved
+        # The slopes still fit if the planned step stood after a single round.
+        self._stale |= state.now < max(self.steps) or self._rounds != 1
+
+    def begin(self, ends: Sequence[int], level: float, *, disturbed: bool) -> None:
+        """Make a first guess of the steps to these ends."""
+        state, self._rounds = self._state, 0
+        self.set_voltages(self._voltage, level)  # A curved voltage misses the network's a little.
+        x = state.x.T
+        self._drift = self.model.device.derivative(
+            x[:, None], state.currents[None], state.references
+        )
+        if self._stale or disturbed:
+            self._linearise(x, state.currents)
+        self.steps = {end: self._first_guess(end) for end in ends}
+
+    def aim(self, rest: Floats, waves: Floats, end: int) -> None:
+        """Guess instead that all stages of the step to `end` are at rest, at these waves."""
+        voltages = self.model.device.voltage(rest.T[:, None])[0]
+        currents = (voltages - waves) / WAVE_RESISTANCE
+        self._linearise(rest.T, currents)
+        states = np.repeat(rest[:, None], STAGES, axis=1)
+        self.steps = {other: self._first_guess(other) for other in self.steps if other != end}
+        self.steps[end] = self.linearised.through(
+            self._state.seconds_to(end),
+            states,
+            (voltages - self._voltage)[:, None],
+            np.repeat(currents[:, None], STAGES, axis=1),
+            np.zeros_like(states),
+        )
+
+    def improve(self, ends: Sequence[int]) -> None:
+        """Take the network's currents, for one more round of the steps to these ends."""
+        self._rounds += 1
+        for end in ends:
+            self.steps[end] = self._improved(end) if end in self.steps else self._first_guess(end)
+
+    def _linearise(self, x: Floats, currents: Floats) -> None:
+        slopes = self.model.slopes(x, currents, self._state.references)
+        self.linearised, self._stale = Linearised(slopes, self._watched), False
+        self.version += 1
+
+    def _first_guess(self, end: int) -> LinearStep:
+        """Linearised at the start of the step, and solved further if the step is not short."""
+        state, linearised, seconds = self._state, self.linearised, self._state.seconds_to(end)
+        currents = np.repeat(state.currents[:, None], STAGES, axis=1)
+        unchanged = np.zeros((len(currents), STAGES, state.x.shape[1]))
+        correction = linearised.correction(seconds, unchanged, self._drift.transpose(2, 1, 0))
+        no_rise = np.zeros_like(currents)
+        step = linearised.through(seconds, state.x[:, None], no_rise, currents, correction)
+        one_tick = end == state.origin + 1
+        long_tick = one_tick and np.abs(linearised.slopes.J).max() * seconds > _LONG_TICK
+        if long_tick and self._size_of(correction).max() < _NEAR:
+            # The network cannot refuse this step, so it gets no second round.
+            with contextlib.suppress(DeviceError):
+                step = self._solved(seconds, step, currents)
+        return step
+
+    def _improved(self, end: int) -> LinearStep:
+        step, currents = self.steps[end], self._state.stage_currents
+        try:
+            if self._rounds > 1:  # The frozen slopes converge slowly here.
+                self._linearise(step.states(currents)[:, _LATE_STAGE].T, currents[:, _LATE_STAGE])
+            return self._solved(self._state.seconds_to(end), step, currents)
+        except (DeviceError, np.linalg.LinAlgError):  # NaN makes the network refuse the step.
+            return step._replace(e=np.full_like(currents, np.nan))
+
+    def _solved(self, seconds: float, step: LinearStep, currents: Floats) -> LinearStep:
+        """Solve the stage equations for these currents, as far as they decide the states."""
+        state, device = self._state, self.model.device
+        changes = step.states(currents) - state.x[:, None]
+        previous = np.full(len(changes), np.inf)
+        for count in range(1, _MOST_CORRECTIONS + 1):
+            states = state.x[:, None] + changes
+            drift = device.derivative(states.transpose(2, 1, 0), currents.T, state.references)
+            correction = self.linearised.correction(seconds, changes, drift.transpose(2, 1, 0))
+            size = self._size_of(correction)
+            # Across a kink, a correction can undo the one before, which would pass for convergence.
+            gaining = size < previous / 2
+            correction *= gaining[:, None, None]
+            onward = gaining & (size > _SOLVED) & (size < _NEAR)
+            if count == _MOST_CORRECTIONS or not onward.any():
+                break
+            changes = changes + correction * onward[:, None, None]
+            previous = np.where(onward, size, previous)
+        rise = device.voltage(states.transpose(2, 1, 0)).T - self._voltage[:, None]
+        return self.linearised.through(seconds, states, rise, currents, correction)
+
+    def _size_of(self, correction: Floats) -> Floats:
+        size: Floats = np.abs(correction * self._weights[:, None]).max(axis=(1, 2))
+        return size

@@ -1,0 +1,95 @@
+"""What a group of sources asks of its stepper, and the state that the two share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.dynamics.exchange.clock import Clock
+from mosaik_passive_dc.dynamics.exchange.messages import Drive, Port, Terminals
+from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
+
+
+@dataclass
+class GroupState:
+    """Where a group's sources are. Each array has a row for each source."""
+
+    clock: Clock
+    #: The states, and the output currents in A, at the start of the step under way.
+    x: Floats
+    currents: Floats
+    #: A: the output currents at the stages of that step's latest solution.
+    stage_currents: Floats
+    #: V: the setpoints, and what drives each law: its setpoint, or the command from outside.
+    setpoints: Floats
+    references: Floats
+    #: Ticks: the step's start, and the present exchange.
+    origin: int = 0
+    now: int = 0
+    #: The step's end, while the network has solved it ahead of the present.
+    ahead: int | None = None
+
+    @property
+    def time(self) -> float:
+        """s: the present."""
+        return self.clock.seconds(self.now)
+
+    def seconds_to(self, end: int) -> float:
+        """s: the length of the step, if it ends at this tick."""
+        return self.clock.seconds(end - self.origin)
+
+
+class Readings(NamedTuple):
+    """The sources' outputs at some times."""
+
+    #: As (attributes, sources, times).
+    values: Floats
+    #: V: times the filter current, this is the power that a battery gives.
+    source_side_voltage: Floats
+
+
+class Stepper(Protocol):
+    """Solves the sources' side of each step."""
+
+    #: The outputs that `read` gives. They begin with `V[V]` and `I_filter[A]`.
+    attributes: Sequence[str]
+    state: GroupState
+
+    def terminals(self) -> Terminals:
+        """What the network may know of the sources as they are set now."""
+
+    def elastances(self) -> Floats:
+        """1/F: the rate at which each voltage falls for one ampere drawn."""
+
+    def no_load_impedances(self) -> Sequence[Impedance | None]:
+        """The small-signal models with no load and no limit acting."""
+
+    def rest(self, waves: Floats) -> Floats:
+        """The states at these points of the DC characteristics."""
+
+    def set_voltages(self, voltages: Floats) -> None:
+        """Move the states as little as it takes to give these voltages."""
+
+    def port(self, drive: Drive, *, disturbed: bool) -> Port:
+        """The ports for the step that the network has planned."""
+
+    def stages(self, end: int) -> Floats:
+        """The states, as (sources, stages, states), of the step to `end`."""
+
+    def read(self, states: Floats, currents: Floats) -> Readings:
+        """The outputs at such states and output currents."""
+
+    def step_taken(self, origin: int) -> None:
+        """The step from `origin` to the present stands. It is the last that was read."""
+
+    def limits_changed(self) -> None:
+        """Go on under the limits that are now in force."""
+
+    def retuned(self, k: int, source: DesignedSource) -> None:
+        """Go on with the k-th source's new equations."""
+
+    def cost(self, waves: Floats) -> float | None:
+        """The optimal cost of settling at these waves, if the theory gives one."""
