@@ -11,7 +11,7 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 
 if TYPE_CHECKING:
-    from mosaik_passive_dc.dynamics.sources.equations import Source
+    from mosaik_passive_dc.devices.user.own_source import Source
     from mosaik_passive_dc.formats.pandapower import from_pandapower
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
     from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
@@ -64,7 +64,7 @@ _HOMES = {
     "NetworkSimulator": "simulators.network",
     "Results": "study.results",
     "Scenario": "model.scenario",
-    "Source": "dynamics.sources.equations",
+    "Source": "devices.user.own_source",
     "build": "study.wiring",
     "connect_dgu": "study.plugs",
     "from_pandapower": "formats.pandapower",

@@ -9,15 +9,16 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.device import FILTER_CURRENT, VOLTAGE
 from mosaik_passive_dc.dynamics.exchange.messages import Port, pack, unpack
 from mosaik_passive_dc.dynamics.exchange.traces import SourceTrace
 from mosaik_passive_dc.dynamics.sources.assembly import (
     Assembly,
-    converters_bank,
-    custom_bank,
-    node_bank,
+    assemble_dgus,
+    assemble_node,
+    assemble_own_source,
 )
-from mosaik_passive_dc.dynamics.sources.bank import FILTER_CURRENT, VOLTAGE, Bank
+from mosaik_passive_dc.dynamics.sources.group import SourceGroup
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode, Named
@@ -54,7 +55,7 @@ class _Custom(Named):
 class _Channel:
     """The DGUs that share one port message: one, or a group."""
 
-    bank: Bank
+    bank: SourceGroup
     positions: dict[str, int]
     next: int = 0
     port: Port = field(default_factory=Port)
@@ -121,7 +122,7 @@ class DGUSimulator(Simulator):
         table: dict[str, Any]
         if model == "Group":
             dgus = [self._element(DGU, each, model) for each in params["dgus"]]
-            bank, designs = converters_bank(dgus, self._clock)
+            bank, designs = assemble_dgus(dgus, self._clock)
             children = [
                 self._register(dgu.name, "DGU", extra_info={"design": design})
                 for dgu, design in zip(dgus, designs, strict=True)
@@ -133,25 +134,25 @@ class DGUSimulator(Simulator):
             return group
         if model == "DGU":
             converter = self._element(Converter, params, model)
-            made = converters_bank([converter], self._clock)
+            made = assemble_dgus([converter], self._clock)
             table = converter.model_dump(mode="json", exclude_defaults=True)
         else:
             made, table = self._own_source(model, params)
         details = {"design": made.designs[0], "table": table}
-        return self._channel(self._register(table["name"], model, extra_info=details), made.bank)
+        return self._channel(self._register(table["name"], model, extra_info=details), made.group)
 
     def _own_source(self, model: str, params: dict[str, Any]) -> tuple[Assembly, dict[str, Any]]:
         given: MatrixNode | _Custom
         if model == "Node":
-            made = node_bank(given := validated(MatrixNode, params, model), self._clock)
+            made = assemble_node(given := validated(MatrixNode, params, model), self._clock)
         else:
             given = validated(_Custom, params, model)
-            made = custom_bank(given.name, given.source, given.setpoint, self._clock)
+            made = assemble_own_source(given.name, given.source, given.setpoint, self._clock)
             for state in {*given.source.states} & {*self.MODELS[model].attributes}:
                 raise InputError(f"{given.name}: the state {state!r} is an attribute; rename it.")
         return made, {"name": given.name, "setpoint": given.setpoint}
 
-    def _channel(self, entity: Entity, bank: Bank) -> Entity:
+    def _channel(self, entity: Entity, bank: SourceGroup) -> Entity:
         channel = _Channel(bank, {name: k for k, name in enumerate(bank.names)})
         self._channels[entity["eid"]] = channel
         self._channel_of.update(dict.fromkeys(channel.positions, channel))
@@ -201,7 +202,7 @@ class DGUSimulator(Simulator):
         if self._now == 0:
             self._learn_wiring(channel, source)
         channel.at_boundary, channel.trace = bank.follow(self._now, drive), None
-        if channel.at_boundary and "midway" not in drive:
+        if channel.at_boundary and "inputs_wait" not in drive:
             self._warn_of_lost_inputs(self._now, late=[_COMMAND])
             for packed in inputs.get(SETPOINTS, {}).values():
                 self._steer(channel, unpack(packed))
@@ -229,7 +230,7 @@ class DGUSimulator(Simulator):
             for other, kind in channel.neighbours.items()
         )
         commanded = {tap.entity for tap in self._taps if tap.attribute == _COMMAND}
-        for unit in channel.bank.units:
+        for unit in channel.bank.sources:
             if unit.external and not (
                 unit.name in commanded if self._scheduler else channel.steered
             ):
@@ -241,7 +242,7 @@ class DGUSimulator(Simulator):
     @staticmethod
     def _steer(channel: _Channel, setpoints: Floats) -> None:
         """Only a change acts, as on every input."""
-        known = channel.bank.setpoints if channel.setpoints is None else channel.setpoints
+        known = channel.bank.state.setpoints if channel.setpoints is None else channel.setpoints
         channel.bank.steer(setpoints, np.flatnonzero(setpoints != known))
         channel.setpoints = setpoints
 
@@ -266,17 +267,17 @@ class DGUSimulator(Simulator):
         channel = self._channel_of[eid]
         return float(self._reading(channel.bank, channel.positions[eid], attribute))
 
-    def _reading(self, bank: Bank, k: int, attribute: str) -> Any:
+    def _reading(self, bank: SourceGroup, k: int, attribute: str) -> Any:
         if attribute == "I_out[A]":
             return bank.output_currents[k]
         if attribute == "P_out[W]":
             return bank.output_currents[k] * bank.readings[VOLTAGE, k, -1]
         if attribute == "T_saturated[s]":
-            return bank.limits.saturated_for(k, self._clock.seconds(self._now))
+            return bank.log.saturated_for(k, self._clock.seconds(self._now))
         if attribute == "limited":
             return bank.limits.side[k] != 0
         if attribute == "SOC" and self._models[bank.names[k]] is self.MODELS["DGU"]:
-            if not bank.limits.batteries[k]:
+            if not bank.limits.batteries.present[k]:
                 raise InputError(f"{bank.names[k]}: has no SOC; give it an energy_capacity.")
         elif attribute not in bank.attributes:
             choices = [*_TERMINALS, *bank.attributes[2:]]

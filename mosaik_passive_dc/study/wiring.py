@@ -14,9 +14,10 @@ from pydantic import BaseModel
 
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.devices.user.own_source import Source
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
-from mosaik_passive_dc.dynamics.sources.equations import Source
+from mosaik_passive_dc.dynamics.sources.assembly import steppable_together
 from mosaik_passive_dc.errors import GridWarning, InputError
 from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import refuse, show, suggest
@@ -212,15 +213,12 @@ def _add_dgus(
     here: bool,
 ) -> None:
     """Create and connect one simulator's DGUs. Those of one kind step together."""
-    kinds: dict[str, list[DGU]] = {}
     for dgu in group:
         if dgu.name in sources:
             own = simulator.Custom(name=dgu.name, source=sources[dgu.name], setpoint=dgu.setpoint)
             entities[dgu.name] = own
             connect_dgu(world, own, entities[dgu.bus])
-        else:
-            kinds.setdefault(dgu.converter, []).append(dgu)
-    for alike in kinds.values():
+    for alike in steppable_together(dgu for dgu in group if dgu.name not in sources):
         if len(alike) == 1:
             (table,) = _as_tables(alike)
             bus = entities[table.pop("bus")]

@@ -9,11 +9,15 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.devices.device import DeviceError
+from mosaik_passive_dc.devices.limits import LOW
+from mosaik_passive_dc.dynamics.exchange.messages import Terminals, unpack_settings
 from mosaik_passive_dc.dynamics.network.ports import Ports
-from mosaik_passive_dc.dynamics.sources.characteristics import Characteristics, characteristics
-from mosaik_passive_dc.dynamics.sources.equations import SourceError
-from mosaik_passive_dc.dynamics.sources.limits import LOW
+from mosaik_passive_dc.dynamics.sources.characteristics import (
+    Characteristics,
+    characteristics,
+    same_sources,
+)
 
 
 class NoEquilibriumError(ArithmeticError):
@@ -25,14 +29,14 @@ class Fleet:
 
     def __init__(self, ports: Ports) -> None:
         self.ports, self.names = ports, ports.names
-        self._read: list[object] = [None] * len(ports.terminals)
+        self._read: list[Terminals | None] = [None] * len(ports.terminals)
         self._parts: dict[int, Characteristics] = {}
 
     @contextlib.contextmanager
     def _blaming(self, k: int) -> Iterator[None]:
         try:
             yield
-        except SourceError as error:
+        except DeviceError as error:
             name = self.names[self.ports.slices[k].start + error.position]
             raise NoEquilibriumError(f"{name}: {error}") from None
 
@@ -43,15 +47,15 @@ class Fleet:
             return
         for k in changed:
             with self._blaming(k):
-                if k in self._parts:
-                    self._parts[k].update(messages[k])
+                if (old := self._read[k]) and same_sources(old, messages[k]):
+                    self._parts[k].update(unpack_settings(messages[k]))
                 else:
                     self._parts[k] = characteristics(messages[k])
         self._read = list(messages)
         self.straight = all(part.straight for part in self._parts.values())
         self.delivering = np.concatenate([part.delivering for part in self._parts.values()])
         #: The setpoints and limits of all DGUs.
-        self.settings = np.hstack([unpack(each["settings"]).reshape(5, -1) for each in messages])
+        self.settings = np.hstack([unpack_settings(each) for each in messages])
         self.absorbing = self.settings[LOW] < 0
 
     def tangents(self, waves: Floats) -> Floats:

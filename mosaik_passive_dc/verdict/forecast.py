@@ -15,7 +15,7 @@ from mosaik_passive_dc.dynamics.exchange.notes import Level, Note, Notes
 from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
-from mosaik_passive_dc.dynamics.sources.assembly import converters_bank
+from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
 from mosaik_passive_dc.model.scenario import Scenario, Series
 from mosaik_passive_dc.verdict.judge import Judge
 from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
@@ -43,7 +43,7 @@ class StartingPoint(NamedTuple):
 
     voltages: dict[str, float]
     line_currents: dict[str, float]
-    #: (i, v, ζ), then the delay's states. The i is that of the equivalent buck.
+    #: (i, v, ζ), then the delay's states.
     dgus: dict[str, Floats]
     min_voltages: dict[str, float]
 
@@ -55,9 +55,8 @@ class _Standstill:
         self.scenario, self.notes = scenario, Notes()
         clock = Clock(scenario.simulation.time_resolution)
         design_all(scenario.dgus)  # This lists the failures of all kinds at once.
-        kinds = dict.fromkeys(dgu.converter for dgu in scenario.dgus)
-        groups = [[dgu for dgu in scenario.dgus if dgu.converter == kind] for kind in kinds]
-        self.banks, described = zip(*(converters_bank(each, clock) for each in groups), strict=True)
+        groups = steppable_together(scenario.dgus)
+        self.banks, described = zip(*(assemble_dgus(each, clock) for each in groups), strict=True)
         offers = [bank.offer() for bank in self.banks]
         for offer, group in zip(offers, groups, strict=True):
             offer["buses"] = [dgu.bus for dgu in group]
@@ -79,7 +78,7 @@ class _Standstill:
             places = ((self._in_bank.get(name), key, value) for name, key, value in changes)
             if own := [(at[1], key, value) for at, key, value in places if at and at[0] == j]:
                 bank.change(own, time, announced=True)
-                self.ports.update(j, bank.terminals())
+                self.ports.update(j, bank.stepper.terminals())
             self.notes += bank.notes.take()
         known = self._in_network
         self.circuit = self.circuit.after(

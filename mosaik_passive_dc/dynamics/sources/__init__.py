@@ -1,1 +1,1 @@
-"""The DGUs' side: converters, laws, limits, stepping and ports."""
+"""The sources' side: groups of them follow the network, each with one of two steppers."""

@@ -1,81 +1,117 @@
-"""From what users give to banks, with their designs."""
+"""From what users give to groups of sources, with their designs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design, analyse_gains
 from mosaik_passive_dc.control.dgu import design_all, design_warnings
-from mosaik_passive_dc.control.equations import buck_of, current_bandwidth
+from mosaik_passive_dc.control.equations import (
+    current_ratio,
+    designed_equations,
+    stand_in_equations,
+)
 from mosaik_passive_dc.control.frequency.figures import describe_source, small_signal_figures
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.node import LinearNode, as_matrix
 from mosaik_passive_dc.control.synthesis.general import synthesise
+from mosaik_passive_dc.devices.battery import Batteries
+from mosaik_passive_dc.devices.dgu import DGUEquations
+from mosaik_passive_dc.devices.limits import Limits
+from mosaik_passive_dc.devices.matrix_node import NodeEquations
+from mosaik_passive_dc.devices.user.own_source import OwnSource, Source
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.messages import unpack
-from mosaik_passive_dc.dynamics.sources.bank import Bank, Unit
-from mosaik_passive_dc.dynamics.sources.boost import BoostBank
-from mosaik_passive_dc.dynamics.sources.characteristics import Curves
-from mosaik_passive_dc.dynamics.sources.equations import Equations, Source, SourceError
-from mosaik_passive_dc.dynamics.sources.linearised import CustomBank
-from mosaik_passive_dc.dynamics.sources.loop import buck_loop, node_loop
-from mosaik_passive_dc.dynamics.sources.piecewise import PiecewiseBank
+from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
+from mosaik_passive_dc.dynamics.sources.exact.exact_stepper import ExactStepper
+from mosaik_passive_dc.dynamics.sources.group import SourceGroup
+from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
+from mosaik_passive_dc.dynamics.sources.newton.newton_stepper import NewtonStepper
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Converter, MatrixNode
 from mosaik_passive_dc.model.refusals import show
 
-_BANKS: dict[str, Callable[[Sequence[Unit], Clock], Bank]] = {
-    "buck": PiecewiseBank,
-    "boost": BoostBank,
-}
+C = TypeVar("C", bound=Converter)
 
 
 class Assembly(NamedTuple):
-    """A bank, and each of its DGUs' designs as summary.json holds them."""
+    """A group, and each of its sources' designs as summary.json holds them."""
 
-    bank: Bank
+    group: SourceGroup
     designs: list[dict[str, Any]]
 
 
-def converters_bank(converters: Sequence[Converter], clock: Clock) -> Assembly:
-    """Design converters of one kind, each from its own parameters alone."""
-    designs = design_all(converters)
-    units = []
+def steppable_together(converters: Iterable[C]) -> list[list[C]]:
+    """Sort DGUs into groups: all the linear converters, and the others by their equations."""
+    groups: dict[Hashable, list[C]] = {}
     for each in converters:
-        limiter = current_bandwidth(buck_of(each), each.current_bandwidth)
-        loop = buck_loop(designs[each.name], limiter, each.controller == "external")
-        units.append(Unit(each.name, each.setpoint, loop, each))
-    bank = _BANKS[converters[0].converter](units, clock)
-    for each in converters:
-        for text in design_warnings(each, designs[each.name]):
-            bank.notes.append({"kind": "warning", "text": text, "certified": True})
-    plain = {design: design.to_dict() for design in set(designs.values())}
-    described = [plain[design] for design in designs.values()]
-    if isinstance(bank, PiecewiseBank):
-        return Assembly(bank, described)
-    models = _at_no_load(bank)
-    figures = {model: small_signal_figures(model) for model in set(models) if model}
-    pairs = zip(described, models, strict=True)
-    return Assembly(bank, [{**each, **(figures[model] if model else {})} for each, model in pairs])
+        structure = each.converter, each.controller, each.sample_rate is None
+        groups.setdefault(None if each.kind.linear else structure, []).append(each)
+    return list(groups.values())
 
 
-def node_bank(given: MatrixNode, clock: Clock) -> Assembly:
+def assemble_dgus(converters: Sequence[Converter], clock: Clock) -> Assembly:
+    """Design DGUs that are `steppable_together`, each from its own parameters alone."""
+    designs, sources = design_all(converters), []
+    shared: dict[Hashable, tuple[DGUEquations, DGUEquations | None]] = {}
+    for keys in converters:
+        design = designs[keys.name]
+        same = design, keys.source_voltage, keys.current_bandwidth, current_ratio(keys)
+        if same not in shared:
+            stand_in = stand_in_equations(keys) if keys.controller == "external" else None
+            shared[same] = designed_equations(keys, design), stand_in
+        device, stand_in = shared[same]
+        sources.append(DesignedSource(keys.name, keys.setpoint, device, design, keys, stand_in))
+    group = _group(sources, clock)
+    for keys in converters:
+        for text in design_warnings(keys, designs[keys.name]):
+            group.notes.append({"kind": "warning", "text": text, "certified": True})
+    # A design is that of the equivalent buck, but the small-signal figures are the converter's.
+    described: dict[Hashable, dict[str, Any]] = {}
+    pairs = list(zip(designs.values(), group.stepper.no_load_impedances(), strict=True))
+    for (design, impedance), keys in dict(zip(pairs, converters, strict=True)).items():
+        described[design, impedance] = plain = design.to_dict()
+        if impedance and impedance is not design.impedance:
+            plain.update(small_signal_figures(_in_buck_states(impedance, current_ratio(keys))))
+    return Assembly(group, [described[pair] for pair in pairs])
+
+
+def _in_buck_states(impedance: Impedance, ratio: float) -> Impedance:
+    """With m₀ i as the first state, as in the design's gains and storage."""
+    scale = np.ones(len(impedance.A))
+    scale[0] = ratio
+    return dataclasses.replace(
+        impedance,
+        A=scale[:, None] * impedance.A / scale,
+        B=scale * impedance.B,
+        C=impedance.C / scale,
+        Bu=scale * impedance.Bu,
+        K=impedance.K / scale,
+    )
+
+
+def assemble_node(given: MatrixNode, clock: Clock) -> Assembly:
     """A source that is given by its matrices."""
     try:
         node = LinearNode(given.A, given.Bu, given.B, given.C)
         as_matrix("B", node.B, columns=1)
-        reference = as_matrix("E", given.E, len(node.A), 1)
+        by_setpoint = as_matrix("E", given.E, len(node.A), 1)
         design = _node_design(node, given)
     except InputError as error:
         raise type(error)(f"{given.name}: {error}") from None
-    loop = node_loop(design, tuple(reference[:, 0]))
-    bank = PiecewiseBank([Unit(given.name, given.setpoint, loop)], clock)
+    device = NodeEquations(node.A, node.Bu, node.B, node.C, by_setpoint, design.gains)
+    group = _group([DesignedSource(given.name, given.setpoint, device, design)], clock)
     if doubt := design.doubt():
-        bank.notes.warn("design", None, f"{given.name}, from t = 0 s: {doubt}.")
-    return Assembly(bank, [design.to_dict()])
+        group.notes.warn("design", None, f"{given.name}, from t = 0 s: {doubt}.")
+    return Assembly(group, [design.to_dict()])
 
 
 def _node_design(node: LinearNode, given: MatrixNode) -> Design:
@@ -90,36 +126,68 @@ def _node_design(node: LinearNode, given: MatrixNode) -> Design:
     return analyse_gains(node, given.gains)
 
 
-def custom_bank(name: str, source: object, setpoint: float, clock: Clock) -> Assembly:
+def assemble_own_source(name: str, source: Any, setpoint: float, clock: Clock) -> Assembly:
     """A user's own source."""
-    if not isinstance(source, Source):
-        called = "; call the class to make one" if isinstance(source, type) else ""
+    check_own_object(name, "source", source, Source)
+    group = _group([DesignedSource(name, setpoint, OwnSource(source))], clock)
+    return Assembly(group, [describe_source(group.stepper.no_load_impedances()[0])])
+
+
+def check_own_object(name: str, key: str, given: Any, kind: type) -> None:
+    """Refuse what is no instance of this public class, or has no usable `states`."""
+    if not isinstance(given, kind):
+        hint = "; call the class to make one" if isinstance(given, type) else ""
         raise InputError(
-            f"{name}: source = {show(source)} is no instance of mosaik_passive_dc.Source{called}."
+            f"{name}: {key} = {show(given)} is no instance of mosaik_passive_dc.{kind.__name__}"
+            f"{hint}."
         )
-    states = source.states
-    usable = not isinstance(states, str) and all(
-        isinstance(each, str) and each.isprintable() and each.strip() and "." not in each
-        for each in states
+    states = getattr(given, "states", None)
+    usable = (
+        isinstance(states, Iterable)
+        and not isinstance(states, str)
+        and all(
+            isinstance(each, str) and each.isprintable() and each.strip() and "." not in each
+            for each in states
+        )
+        and len(set(states)) == len(list(states)) > 0
     )
-    if not (usable and len(set(states)) == len(states) > 0):
+    if not usable:
         raise InputError(
             f"{name}: states = {show(states)} must list a different name for each entry of x, "
             'without dots, such as ("i", "v", "integral").'
         )
-    bank = CustomBank(Unit(name, setpoint), clock, Equations(source))
-    (model,) = _at_no_load(bank)
-    assert model is not None
-    return Assembly(bank, [describe_source(model)])
 
 
-def _at_no_load(bank: Bank) -> list[Impedance | None]:
-    """The small-signal models with no limit acting, at rest if the source can rest unloaded."""
-    assert isinstance(bank, BoostBank | CustomBank)
-    terminals = bank.terminals()
-    terminals["model"] = bank.unlimited.describe()
-    try:
-        with np.errstate(all="ignore"):
-            return Curves(terminals).impedances(unpack(terminals["levels"]))[0]
-    except SourceError:
-        return [bank.unlimited.impedance(bank.slopes, k) for k in range(len(bank.names))]
+def _group(sources: Sequence[DesignedSource], clock: Clock) -> SourceGroup:
+    names, notes, count = [each.name for each in sources], Notes(), len(sources)
+    log = LimitLog(names, _limits(names, [each.keys for each in sources]), notes)
+    devices = {id(each.device): each for each in sources}.values()
+    exact = all(each.device.piecewise_affine for each in devices)
+    # The exact stepper pads all sources to one size, which must hold a stand-in's states too.
+    size = max(len(((exact and each.stand_in) or each.device).states) for each in devices)
+    setpoints = np.array([each.setpoint for each in sources])
+    at_zero = np.zeros((count, size)), np.zeros(count), np.zeros((count, STAGES))
+    state = GroupState(clock, *at_zero, setpoints, setpoints.copy())
+    stepper = ExactStepper(sources, state, log) if exact else NewtonStepper(sources, state, log)
+    return SourceGroup(sources, stepper, log, notes)
+
+
+def _limits(names: Sequence[str], converters: Sequence[Converter | None]) -> Limits:
+    """A source that is no DGU has no keys, and so no limits."""
+
+    def column(key: str, default: float) -> Floats:
+        values = (getattr(each, key, None) for each in converters)
+        return np.array([default if value is None else value for value in values], dtype=float)
+
+    keys = {
+        "max_current": column("max_current", math.inf),
+        "min_current": column("min_current", math.nan),
+        "enabled": column("enabled", 1.0),
+    }
+    supply = column("source_voltage", math.inf)
+    ranges = [
+        each.kind.command_range(volts) if each else (-math.inf, math.inf)
+        for each, volts in zip(converters, supply.tolist(), strict=True)
+    ]
+    batteries = Batteries(column("energy_capacity", math.inf), column("initial_soc", 0.0))
+    return Limits(names, keys, supply, np.array(ranges).T, batteries)

@@ -138,7 +138,7 @@ class _Converter:
         for node, expression in switches.nodes.items():
             draft.named(node, expression)
         rise = f"{switches.source_side}-{dgu.resistance!r}*{self._i}-{switches.bus_side}"
-        draft.integral(f"{n}i", dgu.inductance, rise, self._state[0] / self._ratio)
+        draft.integral(f"{n}i", dgu.inductance, rise, self._state[0])
         draft.add(f"B{n}feed 0 {self._bus} I={self._through}")
         if dgu.energy_capacity:
             rate = f"-{switches.source_side}*{self._i}/{dgu.energy_capacity!r}"

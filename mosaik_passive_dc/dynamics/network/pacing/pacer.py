@@ -122,7 +122,7 @@ class Pacer:
             if not rated:
                 drive["again"] = True
             if waves is not None:
-                drive["target"] = pack(waves[part])
+                drive["equilibrium"] = pack(waves[part])
         if waves is not None:
             self._outlook = self._outlook._replace(costed=False)
         if not rated or step.end > tick:
@@ -333,9 +333,9 @@ class Pacer:
         self._end, self._shortened, waves = self._leap(skipper), False, skipper.take_toward()
         for drive, part in zip(self._drives, self._ports.slices, strict=True):
             if waves is not None:
-                drive["toward"] = pack(waves[part])
+                drive["target"] = pack(waves[part])
             if self._midway:
-                drive["midway"] = True
+                drive["inputs_wait"] = True
         may_hear_news = self._ports.steered and not self._midway
         return now + 1 if may_hear_news or not skipper.is_sure(self._end - now) else self._end
 

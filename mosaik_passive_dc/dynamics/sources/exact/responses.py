@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.device import OUTPUT, Regime
 from mosaik_passive_dc.dynamics.exchange.collocation import (
     CONSTANT,
     FROM_MODES,
@@ -19,7 +20,6 @@ from mosaik_passive_dc.dynamics.exchange.collocation import (
     TO_MODES,
 )
 from mosaik_passive_dc.dynamics.exchange.messages import Packed, pack
-from mosaik_passive_dc.dynamics.sources.loop import OUTPUT, Regime
 
 #: For each stage, from the three phasors to: the response to a constant, then to each stage.
 _WEIGHTS = FROM_MODES.T[:, None, :] * np.vstack([CONSTANT, TO_MODES])

@@ -1,0 +1,1 @@
+"""Steps piecewise affine sources exactly: each limit is one more linear regime."""

@@ -1,0 +1,255 @@
+"""Sends each step's port for the regimes that hold at its start, with the range that they hold in.
+
+The network ends the step where a source leaves that range, so no iteration is needed.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.devices.device import (
+    APPLIED,
+    BASE,
+    COMMAND,
+    LIMIT,
+    OUTPUT,
+    REFERENCE,
+    VOLTAGE,
+    PiecewiseAffine,
+    Regime,
+)
+from mosaik_passive_dc.devices.limits import BOTTOM, FREE, TOP, side_of, side_thresholds
+from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
+from mosaik_passive_dc.dynamics.exchange.messages import (
+    CURRENT,
+    Drive,
+    Packed,
+    Port,
+    StepPort,
+    Terminals,
+    pack,
+    pack_settings,
+    unpack,
+)
+from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
+from mosaik_passive_dc.dynamics.sources.exact.affine_model import AffineModel, affine_model
+from mosaik_passive_dc.dynamics.sources.exact.polylines import Polylines
+from mosaik_passive_dc.dynamics.sources.exact.responses import Responses, apply, shared_responses
+from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState, Readings
+
+#: The weights of the watched signals: the filter current, u, and the three that have thresholds.
+_WEIGHTS = np.array([CURRENT, 1.0, 0.0, 0.0, 0.0])
+_WITHOUT_THRESHOLDS = 2
+#: A limit that comes and goes finds its matrices kept, unless the group has this many sources.
+_KEPT_RESPONSES, _LARGE_GROUP = 4, 100
+
+
+def regimes_of(source: DesignedSource) -> tuple[tuple[Regime, ...], tuple[Regime, ...]]:
+    """By side: how a source moves, and where it rests."""
+    assert isinstance(source.device, PiecewiseAffine)
+    regimes = source.device.regimes()
+    return regimes, source.stand_in.regimes() if source.stand_in else regimes
+
+
+class _Models:
+    """The model of each source, and what the network is told of them."""
+
+    def __init__(self, each: list[AffineModel]) -> None:
+        self.each, distinct = each, {model: k for k, model in enumerate(dict.fromkeys(each))}
+        self.distinct, self.kinds = list(distinct), [distinct[model] for model in each]
+        self.branches = [model.branches for model in distinct]
+        lines = np.array([branches[FREE]["line"] for branches in self.branches])
+        #: The voltage at no load, for one volt of setpoint.
+        self.gain: Floats = (lines[:, 1] / (1 - lines[:, 0]))[self.kinds]
+        #: Ω: a source without a limiter has infinite limits, which any factor above 0 keeps.
+        self.stiffness: Floats = np.array([model.stiffness or 1.0 for model in distinct])[
+            self.kinds
+        ]
+        self.passive = all(model.design.passive for model in distinct)
+        self.sent = False
+
+
+class ExactStepper:
+    """For a group of piecewise affine sources."""
+
+    attributes: Sequence[str] = ("V[V]", "I_filter[A]", "U[V]")
+
+    def __init__(self, sources: Sequence[DesignedSource], state: GroupState, log: LimitLog) -> None:
+        self.state, self._log = state, log
+        alike = {(id(each.device), each.design): each for each in sources}
+        models = {key: self._model(each) for key, each in alike.items()}
+        self._models = _Models([models[id(each.device), each.design] for each in sources])
+        #: The value of the limit that acts on each source; see `side_thresholds` for the flags.
+        self._limit: Floats = np.zeros(len(sources))
+        self._by_limiter: Bools = np.zeros(len(sources), dtype=bool)
+        self._responses: Responses | None = None
+        kept = _KEPT_RESPONSES if len(sources) < _LARGE_GROUP else 1
+        self._recent: deque[Responses] = deque(maxlen=kept)
+        #: The message's `watch`, or None while it is out of date, and its `version`.
+        self._watch: Packed | None = None
+        self._version = 0
+
+    def _model(self, source: DesignedSource) -> AffineModel:
+        return affine_model(source.design, *regimes_of(source), self.state.x.shape[1])
+
+    def terminals(self) -> Terminals:
+        models, setpoints = self._models, self.state.setpoints
+        found: Terminals = {
+            "settings": pack_settings(setpoints, self._log.limits),
+            "levels": pack(models.gain * setpoints),
+            "passive": models.passive,
+        }
+        if not models.sent:
+            found["branches"], found["kinds"], models.sent = models.branches, models.kinds, True
+        return found
+
+    def elastances(self) -> Floats:
+        return np.array([model.elastance for model in self._models.each])
+
+    def no_load_impedances(self) -> Sequence[Impedance | None]:
+        return [model.design.impedance for model in self._models.each]
+
+    def rest(self, waves: Floats) -> Floats:
+        return self._resting_columns(waves)[:, :REFERENCE]
+
+    def _resting_columns(self, waves: Floats) -> Floats:
+        models, limits, setpoints = self._models, self._log.limits, self.state.setpoints
+        sides = np.full(len(waves), FREE)
+        if limits.any:
+            settings = np.vstack([setpoints, limits.values])
+            sides = Polylines(models.branches, models.kinds, settings).sides(waves)
+        given = np.column_stack([waves, setpoints, self._limit_values(sides)])
+        maps = np.array([model.at_rest for model in models.distinct])[models.kinds, sides]
+        columns: Floats = (maps @ given[..., None])[..., 0]
+        return columns
+
+    def set_voltages(self, voltages: Floats) -> None:
+        rows = np.array([model.voltage for model in self._models.distinct])[self._models.kinds]
+        misses = (voltages - np.vecdot(rows, self.state.x)) / np.vecdot(rows, rows)
+        self.state.x += rows * misses[:, None]
+
+    def cost(self, waves: Floats) -> float | None:
+        models = self._models
+        designs = [model.design for model in models.distinct]
+        if not all(d.passive and d.certificate.optimal and not d.sample_rate for d in designs):
+            return None
+        offsets = self.state.x - self.rest(waves)
+        storages = np.array([design.storage for design in designs])[models.kinds]
+        return float(np.einsum("ki,kij,kj", offsets, storages, offsets)) / 2
+
+    def retuned(self, k: int, source: DesignedSource) -> None:
+        models = self._models.each.copy()
+        models[k] = self._model(source)
+        self._models, self._responses = _Models(models), None
+
+    def limits_changed(self) -> None:
+        self._watch = None
+
+    def step_taken(self, origin: int) -> None:
+        """The regimes are chosen with the next port, once the inputs have acted."""
+
+    def stages(self, end: int) -> Floats:
+        assert self._responses is not None
+        response = self._responses.over(self.state.seconds_to(end))
+        given = np.concatenate([self._start[:, :OUTPUT], self.state.stage_currents], axis=1)
+        return apply(response.states, given).reshape(len(given), STAGES, -1)
+
+    def read(self, states: Floats, currents: Floats) -> Readings:
+        columns = np.empty((*currents.shape, states.shape[2] + 3))
+        columns[..., :REFERENCE], columns[..., OUTPUT] = states, currents
+        columns[..., REFERENCE] = self.state.references[:, None]
+        columns[..., LIMIT] = self._limit[:, None]
+        signals = apply(self._current_responses().signals, columns).transpose(2, 0, 1)
+        if self._log.limits.any:  # A step may overrun a limit by a little, which u itself does not.
+            high, low, top, bottom = (each[..., None] for each in self._bounds())
+            inner = np.clip(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
+            signals[APPLIED] = np.clip(inner, bottom, top)
+        return Readings(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
+
+    def port(self, drive: Drive, *, disturbed: bool) -> Port:
+        batteries = self._log.limits.batteries
+        if self.state.ahead is None:
+            self._begin_step(drive)
+        assert self._watch is not None
+        planned = self._step_port(drive["end"])
+        port: Port = {"watch": self._watch, "version": self._version, "planned": planned}
+        if drive["next"] < drive["end"]:
+            port["short"] = self._step_port(drive["next"])
+        if batteries.any:  # A step ends where a limit starts, so no battery needs a timed release.
+            port["reserve"] = pack(batteries.thresholds(releasing=np.False_))
+        return port
+
+    def _begin_step(self, drive: Drive) -> None:
+        limits = self._log.limits
+        if "target" in drive and limits.any:
+            self._choose_regimes(self._resting_columns(unpack(drive["target"])))
+        elif limits.any or self._log.holding:
+            self._choose_regimes(self._columns())
+        #: Each source's column at the step's start.
+        self._start, jumps = self._columns(), self._current_responses().jumps
+        if self._watch is None:
+            watch = np.empty((*jumps.shape, 4))
+            watch[..., 0], watch[..., 1] = _WEIGHTS[: jumps.shape[1]], jumps
+            watch[..., 2:] = -np.inf, np.inf
+            if limits.any:
+                thresholds = side_thresholds(limits.side, self._by_limiter, self._bounds())
+                watch[:, _WITHOUT_THRESHOLDS:, 2:] = thresholds
+            self._watch = pack(watch)
+            self._version += 1
+
+    def _choose_regimes(self, columns: Floats) -> None:
+        """Enter the regimes that hold at these columns."""
+        signals = apply(self._current_responses().signals, columns)
+        command, base = signals[:, COMMAND], signals[:, BASE]
+        high, low, top, bottom = self._bounds()
+        side = side_of(command, base + high, base + low, top, bottom)
+        by_limiter = (side == TOP) & (base + low > top)
+        by_limiter |= (side == BOTTOM) & (base + high < bottom)
+        if self._log.enter(side, self.state.time):
+            self._responses = self._watch = None
+        if self._watch is None or (by_limiter != self._by_limiter).any():
+            self._limit, self._by_limiter, self._watch = self._limit_values(side), by_limiter, None
+
+    def _columns(self) -> Floats:
+        state = self.state
+        columns = np.empty((len(state.x), state.x.shape[1] + 3))
+        columns[:, :REFERENCE], columns[:, REFERENCE] = state.x, state.references
+        columns[:, LIMIT], columns[:, OUTPUT] = self._limit, state.currents
+        return columns
+
+    def _bounds(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """V: the current limits, above the limiter's base, and the voltage limits."""
+        high, low, top, bottom = self._log.limits.values
+        return self._models.stiffness * high, self._models.stiffness * low, top, bottom
+
+    def _limit_values(self, side: Ints) -> Floats:
+        values: Floats = np.choose(side, [np.zeros(len(side)), *self._log.limits.values])
+        return values
+
+    def _step_port(self, end: int) -> StepPort:
+        assert self._responses is not None
+        response = self._responses.over(self.state.seconds_to(end))
+        e = apply(response.free, self._start)
+        return {
+            "e": pack(e[:, :STAGES]),
+            "Z": response.Z,
+            "watched_e": pack(e[:, STAGES:]),
+            "watched_Z": response.watched_Z,
+        }
+
+    def _current_responses(self) -> Responses:
+        limits = self._log.limits
+        watched = len(_WEIGHTS) if limits.any else _WITHOUT_THRESHOLDS
+        if self._responses is None or self._responses.jumps.shape[1] != watched:
+            pairs = zip(self._models.each, limits.side.tolist(), strict=True)
+            self._responses = shared_responses([model.regimes[k] for model, k in pairs], watched)
+            if self._responses not in self._recent:
+                self._recent.append(self._responses)
+            self._watch = None
+        return self._responses

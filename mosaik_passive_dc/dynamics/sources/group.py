@@ -1,0 +1,238 @@
+"""The sources behind one port message: they follow the network, and take their inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats, Ints
+from mosaik_passive_dc.devices.device import FILTER_CURRENT
+from mosaik_passive_dc.dynamics.exchange.collocation import (
+    INTEGRAL,
+    STAGES,
+    extrapolation,
+    interpolation,
+)
+from mosaik_passive_dc.dynamics.exchange.messages import (
+    Disturbance,
+    Drive,
+    Offer,
+    Port,
+    Start,
+    pack,
+    stronger,
+    unpack,
+)
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
+from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
+from mosaik_passive_dc.dynamics.sources.stepper import Stepper
+from mosaik_passive_dc.errors import InputError
+
+#: A change of one of these is an event, even if an input makes it.
+_EVENT_KEYS = ("enabled", "control_cost")
+#: Of many setpoints that change together, so many are named in notes.
+_MOST_NAMED = 10
+#: Sets one key of the source at a position.
+SourceChange = tuple[int, str, float]
+
+
+class SourceGroup:
+    """One source, or many that one stepper can step as arrays."""
+
+    def __init__(
+        self, sources: Sequence[DesignedSource], stepper: Stepper, log: LimitLog, notes: Notes
+    ) -> None:
+        self.sources, self.names, self.notes = sources, [each.name for each in sources], notes
+        self.stepper, self.state, self.log, self.limits = stepper, stepper.state, log, log.limits
+        self._external = np.array([each.external for each in sources])
+        self._readings: Floats | None = None
+        #: What has changed the sources since their last port, and their names.
+        self._disturbance: Disturbance | None = None
+        self._changed: list[str] = []
+
+    @property
+    def attributes(self) -> Sequence[str]:
+        """The outputs that the rows of `readings` hold."""
+        own = self.stepper.attributes
+        return (*own, "SOC") if self.limits.batteries.any else own
+
+    def offer(self) -> Offer:
+        """What the network needs before the first step."""
+        return {
+            "names": self.names,
+            "initial_voltages": [
+                each.keys.initial_voltage if each.keys else None for each in self.sources
+            ],
+            "elastances": pack(self.stepper.elastances()),
+            "terminals": self.stepper.terminals(),
+        }
+
+    def start(self, start: Start) -> Floats:
+        """Set and return the states at time 0, after the `initial_*` values."""
+        state = self.state
+        if start["steady"] is not None:
+            state.x[:] = self.stepper.rest(unpack(start["steady"]))
+        for k, source in enumerate(self.sources):
+            if source.stand_in:  # Until its first command it holds the one that keeps it at rest.
+                state.references[k] = source.stand_in.resting_command(state.x[k])
+            source.apply_initial_values(state.x[k])
+        state.currents = unpack(start["currents"])
+        state.stage_currents = np.repeat(state.currents[:, None], STAGES, axis=1)
+        self.stepper.set_voltages(unpack(start["voltages"]))
+        self._take_step(np.repeat(state.x[:, None], STAGES, axis=1))
+        return state.x
+
+    def follow(self, tick: int, drive: Drive) -> bool:
+        """Move to `tick` with the network's currents. Return whether it is a step boundary."""
+        state, self._readings = self.state, None
+        state.now = tick
+        if "start" in drive:
+            self.start(drive["start"])
+            return True
+        if "equilibrium" in drive:
+            cost = self.stepper.cost(unpack(drive["equilibrium"]))
+            self.notes.append({"kind": "cost", "tick": state.origin, "cost": cost})
+        if "currents" in drive:
+            state.stage_currents = unpack(drive["currents"]).reshape(-1, STAGES)
+        if drive["solved"] > tick:  # The network only looked ahead.
+            state.ahead = drive["solved"]
+            return False
+        self._take_step(self.stepper.stages(tick))
+        return True
+
+    def _take_step(self, stages: Floats) -> None:
+        state, batteries, origin = self.state, self.limits.batteries, self.state.origin
+        self._readings, voltage = self.stepper.read(stages, state.stage_currents)
+        if batteries.any:
+            power = self._readings[FILTER_CURRENT] * voltage
+            energy = batteries.after(state.seconds_to(state.now) * power @ INTEGRAL)
+            self._readings = np.concatenate([self._readings, [batteries.state_of_charge(energy)]])
+            batteries.energy = energy[:, -1]
+        state.x[:], state.currents = stages[:, -1], state.stage_currents[:, -1]
+        state.origin, state.ahead = state.now, None
+        self.stepper.step_taken(origin)
+
+    @property
+    def readings(self) -> Floats:
+        """The attributes, as (attributes, sources, times), before any change acts.
+
+        The last time is the present. At a step boundary, the times are the step's stages.
+        """
+        if self._readings is None:
+            state, batteries = self.state, self.limits.batteries
+            assert state.ahead is not None
+            start, weights = state.x[:, None], interpolation(self._fraction(state.ahead))
+            states = start + weights.T @ (self.stepper.stages(state.ahead) - start)
+            self._readings = self.stepper.read(states, self.output_currents[:, None]).values
+            if batteries.any:
+                charge = batteries.state_of_charge(batteries.energy[:, None])
+                self._readings = np.concatenate([self._readings, [charge]])
+        return self._readings
+
+    @property
+    def output_currents(self) -> Floats:
+        """A: at the present time."""
+        state = self.state
+        if state.ahead is None:
+            return state.currents
+        # The current may have jumped at the step's start, so the stages alone give it.
+        return (state.stage_currents @ extrapolation(self._fraction(state.ahead)))[:, 0]
+
+    def _fraction(self, end: int) -> Floats:
+        return np.array([(self.state.now - self.state.origin) / (end - self.state.origin)])
+
+    def change(
+        self, changes: Sequence[SourceChange], time: float, *, announced: bool = False
+    ) -> None:
+        """Apply changes at a step boundary. An `announced` one is a scenario's event."""
+        limits_due = False
+        for k, key, value in changes:
+            if key == "command":  # It is part of the loop, not a disturbance.
+                self._command(k, value)
+            elif self._set(k, key, value, time):
+                self._disturb("event" if key in _EVENT_KEYS else "input", [self.names[k]])
+                limits_due |= key not in ("setpoint", "shift")
+                if key == "enabled" and not announced:
+                    what = f"{self.names[k]}: enabled = {str(bool(value)).lower()}"
+                    self.notes.append({"kind": "switch", "tick": self.state.now, "what": what})
+        if limits_due:
+            self._refresh_limits(time)
+
+    def steer(self, setpoints: Floats, changed: Ints) -> None:
+        """Set many setpoints at once."""
+        state = self.state
+        if len(changed):
+            state.setpoints[changed] = setpoints[changed]
+            state.references = np.where(self._external, state.references, state.setpoints)
+            self._disturb("input", [self.names[k] for k in changed[:_MOST_NAMED]])
+
+    def _command(self, k: int, volts: float) -> None:
+        if not self._external[k]:
+            raise InputError(
+                f'{self.names[k]}: U_set[V] needs controller = "external"; set that, or connect '
+                "V_set[V]."
+            )
+        self.state.references[k] = volts
+
+    def _set(self, k: int, key: str, value: float, time: float) -> bool:
+        """Return whether it is a change. A "shift" is added to the setpoint."""
+        if key == "control_cost":
+            return self._retune(k, value, time)
+        if key not in ("setpoint", "shift"):
+            return self.limits.set(k, key, value)
+        state, old = self.state, self.state.setpoints[k]
+        state.setpoints[k] = old + value if key == "shift" else value
+        if not self._external[k]:
+            state.references[k] = state.setpoints[k]
+        return bool(state.setpoints[k] != old)
+
+    def _retune(self, k: int, cost: float, time: float) -> bool:
+        source, said = self.sources[k], f"control_cost = {cost:g}"
+        old = source.design
+        if old is None or old.controller != "passive":
+            law = f'controller = "{old.controller}"' if old else "your own law"
+            self.notes.warn("unused", k, f"{source.name}: {said} has no effect on {law}.")
+            return False
+        if old.control_cost is None:
+            raise InputError(
+                f"{source.name}, at t = {time:g} s: {said} cannot retune gains that have no "
+                "control cost; remove gains."
+            )
+        if math.isclose(cost, old.control_cost, rel_tol=1e-15):
+            return False
+        source.retune(cost, self.state.x[k])
+        self.stepper.retuned(k, source)
+        if not old.flaw() and source.design and (doubt := source.design.flaw()):
+            text = f"{source.name}, from t = {time:g} s: {doubt}."
+            self.notes.warn("retuned", (k, cost), text, certified=False)
+        return True
+
+    def _refresh_limits(self, time: float) -> None:
+        self.limits.refresh(time)
+        self.stepper.limits_changed()
+
+    def _disturb(self, kind: Disturbance, names: list[str]) -> None:
+        self._disturbance = stronger(self._disturbance, kind)
+        self._changed += names
+
+    def port(self, drive: Drive) -> Port:
+        """The ports for the step that the network has planned."""
+        if self.limits.batteries.any and self.state.ahead is None:
+            self._check_batteries()
+        port = self.stepper.port(drive, disturbed=self._disturbance is not None)
+        if self._disturbance:
+            port["disturbance"], port["changed"] = self._disturbance, self._changed
+            port["terminals"] = self.stepper.terminals()
+            self._disturbance, self._changed = None, []
+        return port
+
+    def _check_batteries(self) -> None:
+        batteries = self.limits.batteries
+        if len(changed := batteries.update(latched=self.limits.at_zero_current)):
+            self._refresh_limits(self.state.time)
+            # Running empty is a trip. Becoming full is a daily routine, like any input.
+            kind: Disturbance = "event" if batteries.empty[changed].any() else "input"
+            self._disturb(kind, [self.names[k] for k in changed])
