@@ -11,6 +11,7 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
 
 if TYPE_CHECKING:
+    from mosaik_passive_dc.devices.laws.law import Law
     from mosaik_passive_dc.devices.user.own_source import Source
     from mosaik_passive_dc.formats.pandapower import from_pandapower
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
@@ -37,6 +38,7 @@ __all__ = [
     "DesignError",
     "GridWarning",
     "InputError",
+    "Law",
     "LinkSimulator",
     "NetworkSimulator",
     "Results",
@@ -60,6 +62,7 @@ _HOMES = {
     "CentralSimulator": "simulators.central",
     "ConsensusSimulator": "simulators.consensus",
     "DGUSimulator": "simulators.dgu",
+    "Law": "devices.laws.law",
     "LinkSimulator": "simulators.link",
     "NetworkSimulator": "simulators.network",
     "Results": "study.results",

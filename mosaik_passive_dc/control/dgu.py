@@ -11,7 +11,7 @@ import numpy as np
 from mosaik_passive_dc.control.certificate import Certificate
 from mosaik_passive_dc.control.design import Design, analyse_gains, with_feedforward
 from mosaik_passive_dc.control.equations import buck_of, pi_law
-from mosaik_passive_dc.control.frequency.impedance import least_damping
+from mosaik_passive_dc.control.frequency.impedance import Impedance, least_damping
 from mosaik_passive_dc.control.frequency.pade import pade_error
 from mosaik_passive_dc.control.node import Buck
 from mosaik_passive_dc.control.rounding import with_unit
@@ -69,18 +69,26 @@ def design_warnings(converter: Converter, design: Design) -> list[str]:
     return [f"{converter.name}, from t = 0 s: {doubt}." for doubt in doubts if doubt]
 
 
+def sampling_caution(converter: Converter, impedance: Impedance) -> str | None:
+    """What to know if a run's form of the delay is noticeably off the exactly sampled loop."""
+    if not (converter.sample_rate and impedance.delayed and least_damping(impedance.poles) > 0):
+        return None
+    error = pade_error(impedance)
+    if error * _DIP * converter.setpoint <= _SAMPLING_ERROR:
+        return None
+    return (
+        f"at sample_rate = {with_unit(converter.sample_rate, 'Hz')} the run's Padé form of the "
+        f"delay can be {1e3 * error:.2g} mV off for each volt that a load step moves the bus; "
+        "sample faster if that matters"
+    )
+
+
 def _cautions(converter: Converter, design: Design) -> Iterator[str]:
     given = [key for key in _TUNING if getattr(converter, key) is not None]
     if unused := [key for key in given if key not in _KEYS[converter.controller]]:
         yield f'controller = "{converter.controller}" does not use {" or ".join(unused)}'
-    if design.sample_rate and design.impedance and _damping(design) > 0:
-        error = pade_error(design.impedance)
-        if error * _DIP * converter.setpoint > _SAMPLING_ERROR:
-            yield (
-                f"at sample_rate = {with_unit(design.sample_rate, 'Hz')} the run's Padé form of "
-                f"the delay can be {1e3 * error:.2g} mV off for each volt that a load step moves "
-                "the bus; sample faster if that matters"
-            )
+    if design.impedance and (caution := sampling_caution(converter, design.impedance)):
+        yield caution
     if converter.controller != "passive":
         return
     largest = design.max_control_cost

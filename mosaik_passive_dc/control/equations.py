@@ -12,9 +12,10 @@ from mosaik_passive_dc.devices.delay import Sampled
 from mosaik_passive_dc.devices.dgu import DGUEquations
 from mosaik_passive_dc.devices.laws.equivalent_buck import OnEquivalentBuck
 from mosaik_passive_dc.devices.laws.external import ExternalLaw
-from mosaik_passive_dc.devices.laws.law import ArrayLaw
+from mosaik_passive_dc.devices.laws.law import ArrayLaw, Law
 from mosaik_passive_dc.devices.laws.passive import PassiveLaw
 from mosaik_passive_dc.devices.laws.pi import PILaw
+from mosaik_passive_dc.devices.user.own_law import OwnLaw
 from mosaik_passive_dc.model.elements import Converter
 
 #: By default the current loop is this many times faster than the filter's resonance.
@@ -67,6 +68,11 @@ def designed_equations(keys: Converter, design: Design) -> DGUEquations:
     else:
         law = PassiveLaw(buck.z, buck.time_unit, *design.gains[0].tolist())
     return _equations(keys, _on_converter(keys, _sampled(keys, law)))
+
+
+def own_law_equations(keys: Converter, law: Law) -> DGUEquations:
+    """A DGU under a user's law, which commands the converter itself."""
+    return _equations(keys, _sampled(keys, OwnLaw(law)))
 
 
 def stand_in_equations(keys: Converter) -> DGUEquations:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar
 
@@ -16,6 +16,7 @@ from mosaik_passive_dc.dynamics.sources.assembly import (
     Assembly,
     assemble_dgus,
     assemble_node,
+    assemble_own_law,
     assemble_own_source,
 )
 from mosaik_passive_dc.dynamics.sources.group import SourceGroup
@@ -76,7 +77,7 @@ class DGUSimulator(Simulator):
 
     MODELS: ClassVar[Mapping[str, Model]] = {
         "DGU": Model(
-            Converter.model_fields,
+            (*Converter.model_fields, "law"),
             (*RECORDED["dgu"], "T_saturated[s]", "limited", "SOC"),
             {
                 **_TUNING,
@@ -133,8 +134,13 @@ class DGUSimulator(Simulator):
             group["extra_info"][PORT]["offer"]["buses"] = [dgu.bus for dgu in dgus]
             return group
         if model == "DGU":
+            law = params.pop("law", None)
             converter = self._element(Converter, params, model)
-            made = assemble_dgus([converter], self._clock)
+            if law is None:
+                made = assemble_dgus([converter], self._clock)
+            else:
+                made = assemble_own_law(converter, law, self._clock)
+                self._refuse_clashing_states(converter.name, law.states, model)
             table = converter.model_dump(mode="json", exclude_defaults=True)
         else:
             made, table = self._own_source(model, params)
@@ -148,9 +154,12 @@ class DGUSimulator(Simulator):
         else:
             given = validated(_Custom, params, model)
             made = assemble_own_source(given.name, given.source, given.setpoint, self._clock)
-            for state in {*given.source.states} & {*self.MODELS[model].attributes}:
-                raise InputError(f"{given.name}: the state {state!r} is an attribute; rename it.")
+            self._refuse_clashing_states(given.name, given.source.states, model)
         return made, {"name": given.name, "setpoint": given.setpoint}
+
+    def _refuse_clashing_states(self, name: str, states: Sequence[str], model: str) -> None:
+        if clashes := [each for each in states if each in self.MODELS[model].attributes]:
+            raise InputError(f"{name}: the state {clashes[0]!r} is an attribute; rename it.")
 
     def _channel(self, entity: Entity, bank: SourceGroup) -> Entity:
         channel = _Channel(bank, {name: k for k, name in enumerate(bank.names)})

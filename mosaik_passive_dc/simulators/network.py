@@ -36,12 +36,10 @@ from mosaik_passive_dc.simulators.attributes import (
     not_negative,
 )
 from mosaik_passive_dc.simulators.base import Entity, Simulator
-from mosaik_passive_dc.simulators.schedule import Setting
+from mosaik_passive_dc.simulators.schedule import DGU_EVENT, STOP, Setting
 from mosaik_passive_dc.verdict.judge import Judge
 from mosaik_passive_dc.verdict.lookout import Lookout
 
-#: Keys in the schedule: a step boundary, and an event at a DGU.
-STOP, DGU_EVENT = "stop", "dgu_event"
 #: s: a real-time run that is behind by this much gets a warning.
 _NOTICEABLE_LAG = 0.1
 

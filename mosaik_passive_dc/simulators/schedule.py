@@ -16,6 +16,8 @@ Scheduled = tuple[int, str, str, float]
 Profile = tuple[str, str, Packed, Packed]
 #: (entity, key, value).
 Setting = tuple[str, str, float]
+#: Keys in the network's schedule: a step boundary, and an event at a DGU.
+STOP, DGU_EVENT = "stop", "dgu_event"
 
 
 class Schedule:

@@ -35,6 +35,8 @@ class Grid:
     scenario: Scenario | None = None
     warnings: list[str] = field(default_factory=list)
     simulators: set[str] = field(default_factory=set)
+    #: Whether a user's law or source has replaced a part of that scenario.
+    has_own_code: bool = False
 
 
 _GRIDS: weakref.WeakKeyDictionary[mosaik.World, dict[str, Grid]] = weakref.WeakKeyDictionary()

@@ -278,7 +278,7 @@ def _subject(
         names,
         {name for name, (entity, _) in grid.dgus.items() if entity.type == "Node"},
         columns,
-        repeatable=not own,
+        repeatable=not (own or grid.has_own_code),
         series=scenario.series if scenario else (),
     )
 

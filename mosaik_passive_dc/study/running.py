@@ -21,22 +21,30 @@ from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunEr
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
+from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 from mosaik_passive_dc.study.processes import Processes
 from mosaik_passive_dc.study.recording import Attachment
 from mosaik_passive_dc.study.results import Results
-from mosaik_passive_dc.study.wiring import MAX_SEPARATE_DGUS, Sources, dgu_groups, wire
+from mosaik_passive_dc.study.wiring import MAX_SEPARATE_DGUS, dgu_groups, wire
 
 _MAX_PROCESSES = 32
 
 
-def run(scenario: Scenario, *, processes: bool = False, sources: Sources | None = None) -> Results:
+def run(
+    scenario: Scenario,
+    *,
+    processes: bool = False,
+    sources: Sources | None = None,
+    laws: Laws | None = None,
+) -> Results:
     """Run a scenario and return its results.
 
     `processes` gives the DGUs processes of their own. `sources` replace the equations of the DGUs
-    that they name. Raises InputError if it cannot start, and RunError if it stops early; that
-    error's `results` holds what there is. Warnings are raised as GridWarning, and kept too.
+    that they name, and `laws` only their control laws. Raises InputError if it cannot start, and
+    RunError if it stops early; that error's `results` holds what there is. Warnings are raised as
+    GridWarning, and kept too.
     """
-    results = execute(scenario, Listeners(), processes=processes, sources=sources)
+    results = execute(scenario, Listeners(), processes=processes, own=OwnCode.given(laws, sources))
     for text in results.warnings:
         warnings.warn(text, GridWarning, stacklevel=2)
     if not results.complete:
@@ -51,12 +59,12 @@ def execute(
     listeners: Listeners,
     *,
     processes: bool = False,
-    sources: Sources | None = None,
+    own: OwnCode | None = None,
     folder: str | os.PathLike[str] | None = None,
     report: bool = True,
 ) -> Results:
     """Run a scenario, into `folder` if given. One that stops early comes back incomplete."""
-    work = functools.partial(_execute, scenario, processes, sources or {}, folder, report)
+    work = functools.partial(_execute, scenario, processes, own or OwnCode(), folder, report)
     try:
         asyncio.get_running_loop()
     except RuntimeError:
@@ -89,7 +97,7 @@ def _in_a_thread(work: Callable[[Listeners], Results], listeners: Listeners) -> 
 def _execute(
     scenario: Scenario,
     separate: bool,
-    sources: Sources,
+    own: OwnCode,
     folder: str | os.PathLike[str] | None,
     report: bool,
     listeners: Listeners,
@@ -107,7 +115,7 @@ def _execute(
         record = None
         try:
             start = functools.partial(processes.start, world) if processes else None
-            wire(world, scenario, None, sources, groups, start)
+            wire(world, scenario, None, own, groups, start)
             record = Attachment(world, None, (), listeners, folder, report, own_world=True)
             end = Clock(simulation.time_resolution).ticks(simulation.duration)
             # The network and its DGUs wait for each other anyway, so mosaik need not check that.

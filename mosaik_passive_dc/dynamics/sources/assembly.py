@@ -11,10 +11,11 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design, analyse_gains
-from mosaik_passive_dc.control.dgu import design_all, design_warnings
+from mosaik_passive_dc.control.dgu import design_all, design_warnings, sampling_caution
 from mosaik_passive_dc.control.equations import (
     current_ratio,
     designed_equations,
+    own_law_equations,
     stand_in_equations,
 )
 from mosaik_passive_dc.control.frequency.figures import describe_source, small_signal_figures
@@ -23,6 +24,7 @@ from mosaik_passive_dc.control.node import LinearNode, as_matrix
 from mosaik_passive_dc.control.synthesis.general import synthesise
 from mosaik_passive_dc.devices.battery import Batteries
 from mosaik_passive_dc.devices.dgu import DGUEquations
+from mosaik_passive_dc.devices.laws.law import Law
 from mosaik_passive_dc.devices.limits import Limits
 from mosaik_passive_dc.devices.matrix_node import NodeEquations
 from mosaik_passive_dc.devices.user.own_source import OwnSource, Source
@@ -37,7 +39,7 @@ from mosaik_passive_dc.dynamics.sources.newton.newton_stepper import NewtonStepp
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Converter, MatrixNode
-from mosaik_passive_dc.model.refusals import show
+from mosaik_passive_dc.model.own_objects import check_own_object
 
 C = TypeVar("C", bound=Converter)
 
@@ -126,36 +128,23 @@ def _node_design(node: LinearNode, given: MatrixNode) -> Design:
     return analyse_gains(node, given.gains)
 
 
+def assemble_own_law(keys: Converter, law: Any, clock: Clock) -> Assembly:
+    """A DGU under a user's own law."""
+    check_own_object(keys.name, law, Law)
+    device = own_law_equations(keys, law)
+    group = _group([DesignedSource(keys.name, keys.setpoint, device, keys=keys)], clock)
+    (impedance,) = group.stepper.no_load_impedances()
+    if impedance and (caution := sampling_caution(keys, impedance)):
+        group.notes.warn("design", None, f"{keys.name}, from t = 0 s: {caution}.")
+    kind = {"controller": "law", "converter": keys.converter, "sample_rate": keys.sample_rate}
+    return Assembly(group, [describe_source(impedance) | kind])
+
+
 def assemble_own_source(name: str, source: Any, setpoint: float, clock: Clock) -> Assembly:
     """A user's own source."""
-    check_own_object(name, "source", source, Source)
+    check_own_object(name, source, Source)
     group = _group([DesignedSource(name, setpoint, OwnSource(source))], clock)
     return Assembly(group, [describe_source(group.stepper.no_load_impedances()[0])])
-
-
-def check_own_object(name: str, key: str, given: Any, kind: type) -> None:
-    """Refuse what is no instance of this public class, or has no usable `states`."""
-    if not isinstance(given, kind):
-        hint = "; call the class to make one" if isinstance(given, type) else ""
-        raise InputError(
-            f"{name}: {key} = {show(given)} is no instance of mosaik_passive_dc.{kind.__name__}"
-            f"{hint}."
-        )
-    states = getattr(given, "states", None)
-    usable = (
-        isinstance(states, Iterable)
-        and not isinstance(states, str)
-        and all(
-            isinstance(each, str) and each.isprintable() and each.strip() and "." not in each
-            for each in states
-        )
-        and len(set(states)) == len(list(states)) > 0
-    )
-    if not usable:
-        raise InputError(
-            f"{name}: states = {show(states)} must list a different name for each entry of x, "
-            'without dots, such as ("i", "v", "integral").'
-        )
 
 
 def _group(sources: Sequence[DesignedSource], clock: Clock) -> SourceGroup:

@@ -9,7 +9,6 @@ from mosaik_passive_dc.devices.limits import Cause
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.notes import (
     SATURATING,
-    Cause,
     Level,
     Note,
     SkipNote,

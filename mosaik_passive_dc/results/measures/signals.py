@@ -69,7 +69,8 @@ class Signals:
             yield name, "I_out[A]", output, _ONE, 1.0
             if applied is not None:
                 yield name, "U[V]", applied, _ONE, 1.0
-                own = own if name in batteries else {}
+                if name not in batteries:  # Its group may have the row for another DGU.
+                    own.pop("SOC", None)
             yield name, "P_out[W]", bus, output, 1.0
             yield from ((name, attribute, k, _ONE, 1.0) for attribute, k in own.items())
         for k, name in enumerate(grid["loads"], self.loads.start):

@@ -67,8 +67,9 @@ class Complaints:
             raise RunError(
                 f"{self._gauge.element(rating)[0]}, at t = {self._network.time:g} s: its equations "
                 "have no solution that steps can follow. Either time_resolution is too coarse, or "
-                "a law switches at once on a current that the switch itself moves, as a boost's PI "
-                "does beside other capacitors; give it a sample_rate, or filter i_out."
+                "a law switches at once on a current that the switch itself moves, as a PI on a "
+                "step-up converter does beside other capacitors; give it a sample_rate, or filter "
+                "i_out."
             )
 
     def unsolvable(self, error: Exception) -> RunError:
