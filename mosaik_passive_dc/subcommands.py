@@ -131,7 +131,7 @@ def design(arguments: argparse.Namespace) -> int:
     """print gains and certificates, with no simulation"""
     scenario = _scenario(arguments)
     from mosaik_passive_dc.report.terminal import design_text
-    from mosaik_passive_dc.verdict.forecast import design_report
+    from mosaik_passive_dc.verdict.design_report import design_report
 
     if arguments.figures and not arguments.out:
         raise InputError("--figures needs a folder; add --out DIR.")

@@ -12,19 +12,19 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import interpolation
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, Offer, Start, pack
 from mosaik_passive_dc.dynamics.exchange.traces import START, GridTrace, NetworkTrace, StepTrace
-from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
-from mosaik_passive_dc.dynamics.network.pacing.accuracy import tolerances
-from mosaik_passive_dc.dynamics.network.pacing.pacer import Pacer
-from mosaik_passive_dc.dynamics.network.pacing.step_control import StepControl
+from mosaik_passive_dc.dynamics.network.network import Network
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
-from mosaik_passive_dc.dynamics.network.stepper import Network
+from mosaik_passive_dc.dynamics.network.stepping.accuracy import tolerances
+from mosaik_passive_dc.dynamics.network.stepping.pacer import Pacer
+from mosaik_passive_dc.dynamics.network.stepping.step_control import StepControl
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import Line, Load, Named
 from mosaik_passive_dc.model.fields import GRID_ID, to_flag
 from mosaik_passive_dc.model.refusals import refuse, suggest, validated
 from mosaik_passive_dc.model.scenario import Integration
+from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.simulators.attributes import (
     DRIVE,
     ISLANDS,
@@ -37,8 +37,8 @@ from mosaik_passive_dc.simulators.attributes import (
 )
 from mosaik_passive_dc.simulators.base import Entity, Simulator
 from mosaik_passive_dc.simulators.schedule import DGU_EVENT, STOP, Setting
-from mosaik_passive_dc.verdict.judge import Judge
-from mosaik_passive_dc.verdict.lookout import Lookout
+from mosaik_passive_dc.verdict.check import StabilityCheck
+from mosaik_passive_dc.verdict.monitor import StabilityMonitor
 
 #: s: a real-time run that is behind by this much gets a warning.
 _NOTICEABLE_LAG = 0.1
@@ -170,7 +170,7 @@ class NetworkSimulator(Simulator):
             self._step = self._pacer.advance(time, ports)
         self._tables = {"E_breaker[J]": self._network.lost}
         if self._step:
-            self._lookout.watch(self._step)
+            self._monitor.watch(self._step)
             self._apply_changes(time)
         self._next, drives = self._pacer.plan(self._schedule.next_tick)
         self._drives = {}
@@ -179,7 +179,7 @@ class NetworkSimulator(Simulator):
             if starts:
                 drive["start"] = starts[k]
         if self._next >= self._until:
-            self._lookout.conclude()
+            self._monitor.conclude()
         self._check_pace(time)
         return self._next
 
@@ -190,14 +190,14 @@ class NetworkSimulator(Simulator):
         # Inputs at tick 0 are part of the starting point, so a profile causes no false transient.
         circuit = Circuit.initial(layout).after(self._changes(self._inbox.take()))
         settings, clock, notes = self._settings, self._clock, self._notes
-        judge = Judge(layout, ports, notes)
-        steady = judge.operating_point(circuit) if settings.start == "steady" else None
+        check = StabilityCheck(layout, ports, notes)
+        steady = check.operating_point(circuit) if settings.start == "steady" else None
         at = initial_point(circuit, ports, steady.point if steady else None)
         tolerance = float(tolerances(layout, settings).min())
         self._network = network = Network(circuit, ports, at, tolerance, clock, notes)
         skipping = clock.seconds(self._step_size) if settings.transients == "events" else None
-        self._lookout = Lookout(network, judge, steady, skipping, clock, notes)
-        self._pacer = Pacer(network, self._control, self._lookout.foresee, settings, clock, notes)
+        self._monitor = StabilityMonitor(network, check, steady, skipping, clock, notes)
+        self._pacer = Pacer(network, self._control, self._monitor.foresee, settings, clock, notes)
         return start_messages(circuit, ports, steady.point if steady else None, at)
 
     def _plug_in(self, inputs: Inputs) -> Ports:
@@ -236,7 +236,7 @@ class NetworkSimulator(Simulator):
             if key == "closed" and closed[self._positions[name]] != value
         ]
         if is_event := bool(events or switched or any(key == DGU_EVENT for _, key, _ in inputs)):
-            self._lookout.before_event()
+            self._monitor.before_event()
         for what in switched:
             self._notes.append({"kind": "switch", "tick": time, "what": what})
         if network.change(self._changes(inputs + events)) or is_event:

@@ -18,7 +18,7 @@ from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
-from mosaik_passive_dc.verdict.forecast import moving_setpoints
+from mosaik_passive_dc.verdict.design_report import moving_setpoints
 
 
 def wire_secondary(

@@ -22,7 +22,7 @@ from mosaik_passive_dc.model.timeline import tick_problems
 from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 from mosaik_passive_dc.study.plugs import connect_dgu, grids, plug, runs_here, start
 from mosaik_passive_dc.study.schedules import schedules_of
-from mosaik_passive_dc.verdict.forecast import highest_setpoints
+from mosaik_passive_dc.verdict.design_report import highest_setpoints
 
 #: mosaik's scheduler slows down with the square of the number of simulators.
 MAX_SEPARATE_DGUS = 8

@@ -9,10 +9,10 @@ from networkx.utils import UnionFind
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
-from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.linear import Pattern, totals
 from mosaik_passive_dc.dynamics.network.start import Point
-from mosaik_passive_dc.verdict.fleet import Fleet, NoEquilibriumError
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import Pattern, totals
+from mosaik_passive_dc.verdict.source_curves import NoEquilibriumError, SourceCurves
 
 #: An island that reaches this many times its level has no equilibrium.
 _ENDLESS = 1e4
@@ -33,8 +33,8 @@ class Equilibrium(NamedTuple):
 class Equilibria:
     """Modified nodal analysis in the bus voltages, line currents and DGU currents."""
 
-    def __init__(self, layout: Layout, fleet: Fleet) -> None:
-        self.layout, self.fleet = layout, fleet
+    def __init__(self, layout: Layout, curves: SourceCurves) -> None:
+        self.layout, self.curves = layout, curves
         size, lines, dgus = layout.size, len(layout.lines), len(layout.dgu_bus)
         line, dgu = size + np.arange(lines), size + lines + np.arange(dgus)
         every = np.arange(size + lines + dgus)
@@ -45,7 +45,7 @@ class Equilibria:
             np.concatenate([every, branches, ends]),
             len(every),
         )
-        own = totals(layout.dgu_bus, 1 / fleet.ports.elastances, size)
+        own = totals(layout.dgu_bus, 1 / curves.ports.elastances, size)
         #: F: at each bus, with its DGUs'.
         self.capacitance = layout.capacitance + own
 
@@ -56,7 +56,7 @@ class Equilibria:
 
         An island with only capacitors keeps the charge that it has at `voltages`.
         """
-        self.fleet.refresh()
+        self.curves.refresh()
         search = _Search(self, circuit, voltages)
         x = search.newton(near) if near else None
         if x is None or not search.above_min_voltage(x):
@@ -95,12 +95,12 @@ class _Search:
     """One search. Sources and generation have rising curves; only power loads have falling ones."""
 
     def __init__(self, owner: Equilibria, circuit: Circuit, voltages: Floats | None) -> None:
-        self._circuit, self._fleet, self._pattern = circuit, owner.fleet, owner.pattern
+        self._circuit, self._curves, self._pattern = circuit, owner.curves, owner.pattern
         self._layout = layout = circuit.layout
         self._capacitance, sinks = owner.capacitance, circuit.sinks
         self._present = np.zeros(layout.size) if voltages is None else voltages
         self._scale = np.maximum(layout.nominal, 1e-3)
-        fed = self._by_island(totals(layout.dgu_bus, self._fleet.delivering, layout.size)) > 0
+        fed = self._by_island(totals(layout.dgu_bus, self._curves.delivering, layout.size)) > 0
         self.generating, self._draws = ~fed, ~fed
         self._active = np.ones((len(sinks.bus), 1), dtype=bool)
         if not fed.all():
@@ -120,8 +120,10 @@ class _Search:
 
     def _from_above(self) -> tuple[Floats, Floats]:
         """Waves and sink voltages with no load. A DGU that cannot deliver stays where it is."""
-        sinks, fleet = self._circuit.sinks, self._fleet
-        waves = np.where(fleet.delivering, fleet.ports.levels, self._present[self._layout.dgu_bus])
+        sinks, curves = self._circuit.sinks, self._curves
+        waves = np.where(
+            curves.delivering, curves.ports.levels, self._present[self._layout.dgu_bus]
+        )
         return waves, np.maximum(self._scale[sinks.bus, None], 2 * sinks.min_voltage)
 
     def above_min_voltage(self, x: Floats) -> bool:
@@ -146,7 +148,7 @@ class _Search:
             return x
         sinks = self._circuit.sinks
         if not len(sinks.loads):
-            name = self._fleet.names[int(self._misses.argmax())]
+            name = self._curves.names[int(self._misses.argmax())]
             raise NoEquilibriumError(f"{name}: no operating point within its limits; widen them")
         raise NoEquilibriumError(
             f"{self._layout.load_name(sinks.loads[np.abs(sinks.power).argmax()])}: the load cannot "
@@ -156,11 +158,11 @@ class _Search:
 
     def _iterate(self, waves: Floats, at: Floats, *, ideal: bool) -> Floats | None:
         """The loads move on only when the sources and the generation fit the last solution."""
-        layout, sinks, fleet = self._layout, self._circuit.sinks, self._fleet
+        layout, sinks, curves = self._layout, self._circuit.sinks, self._curves
         dgus, bounded = len(waves), np.flatnonzero(sinks.curtailable)
         scale, level = self._scale[np.append(layout.dgu_bus, sinks.bus[bounded])], self._scale.max()
         floor = np.where(self._generator[:, None] & ideal, sinks.min_voltage, -np.inf)
-        leash, tangents = _Leash(np.append(waves, at[bounded]), scale), fleet.tangents(waves)
+        leash, tangents = _Leash(np.append(waves, at[bounded]), scale), curves.tangents(waves)
         self._misses = np.zeros(dgus)
         for _ in range(100 if ideal else 3000):
             slope, rest = self._linearised(at, ideal)
@@ -170,10 +172,10 @@ class _Search:
                 return None
             voltages, new = x[layout.dgu_bus], np.maximum(x[sinks.bus, None], floor)
             waves, fits = voltages - WAVE_RESISTANCE * x[-dgus:], True
-            if not fleet.straight or len(bounded):
+            if not curves.straight or len(bounded):
                 wanted = np.append(waves, new[bounded])
                 leash.follow(wanted)
-                tangents, at = fleet.tangents(leash.values[:dgus]), at.copy()
+                tangents, at = curves.tangents(leash.values[:dgus]), at.copy()
                 at[bounded, 0] = leash.values[dgus:]
                 self._misses = np.abs(tangents[0] * waves + tangents[1] - voltages)
                 drawn = self._drawn(new)
@@ -260,13 +262,13 @@ class _Search:
 
     def refuse_lossless_loops(self) -> None:
         """A loop without any resistance has no defined steady current."""
-        circuit, layout, fleet = self._circuit, self._layout, self._fleet
-        stiff = fleet.tangents(self._from_above()[0])[0] == 0
+        circuit, layout, curves = self._circuit, self._layout, self._curves
+        stiff = curves.tangents(self._from_above()[0])[0] == 0
         branches = [
             (layout.lines[k].name, "resistance", int(layout.from_bus[k]), int(layout.to_bus[k]))
             for k in np.flatnonzero(circuit.closed & (layout.resistance == 0)).tolist()
         ] + [
-            (fleet.names[k], "virtual_resistance", int(layout.dgu_bus[k]), -1)
+            (curves.names[k], "virtual_resistance", int(layout.dgu_bus[k]), -1)
             for k in np.flatnonzero(stiff).tolist()
         ]
         joined = UnionFind()

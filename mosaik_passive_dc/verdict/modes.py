@@ -14,8 +14,8 @@ from scipy.linalg import expm, lapack, schur
 from mosaik_passive_dc.arrays import Complexes, Floats, Ints
 from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance, grows
 from mosaik_passive_dc.control.frequency.sampling import as_poles, integrators
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.dynamics.network.linear import Pattern, Solve, totals
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.linear import Pattern, Solve, totals
 
 _KRYLOV_SIZE = 30
 #: Sampled controllers are followed exactly if they repeat within so many of the shortest period.

@@ -13,7 +13,7 @@ from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.frequency.margin import as_window, port_of
 from mosaik_passive_dc.dynamics.exchange.notes import Level
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
+from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.verdict.modes import Mode, Pencil, SampledPencil, Schedule
 from mosaik_passive_dc.verdict.windows import WindowReport
 from mosaik_passive_dc.verdict.windows.advice import Advice, advise

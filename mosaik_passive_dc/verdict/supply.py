@@ -6,14 +6,14 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.notes import Unsupplied
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.verdict.fleet import Fleet
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.verdict.source_curves import SourceCurves
 
 _MOST_NAMED = 3
 
 
 def unsupplied(
-    circuit: Circuit, fleet: Fleet, voltages: Floats, ever_joined: Bools
+    circuit: Circuit, curves: SourceCurves, voltages: Floats, ever_joined: Bools
 ) -> dict[int, Unsupplied]:
     """By position, the loads that are cut off or under their min_voltage.
 
@@ -23,7 +23,7 @@ def unsupplied(
     level, low = layout.nominal[buses], voltages[buses] < layout.min_voltage
     rigid = circuit.power + circuit.current * level
     demand = rigid + circuit.conductance * level**2
-    fed = np.isin(islands[buses], islands[layout.dgu_bus[fleet.delivering]])
+    fed = np.isin(islands[buses], islands[layout.dgu_bus[curves.delivering]])
     generating = np.isin(islands[buses], islands[buses[rigid < 0]])
     cut_off = (demand > 0) & ~fed & (low | ~generating)
     wanting = np.flatnonzero(cut_off | (low & (rigid > 0)))
@@ -45,14 +45,14 @@ def unsupplied(
     }
 
 
-def cut_off_text(circuit: Circuit, fleet: Fleet, k: int, found: Unsupplied) -> str:
+def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsupplied) -> str:
     """The warning for the k-th load, whose island has no source."""
     layout, islands = circuit.layout, circuit.islands
     here = islands == islands[layout.load_bus[k]]
     borders = np.flatnonzero(here[layout.from_bus] != here[layout.to_bus]).tolist()
     causes = [f"{layout.lines[j].name} is open" for j in borders[:_MOST_NAMED]]
     idle = np.flatnonzero(here[layout.dgu_bus]).tolist()
-    causes += [f"{fleet.names[j]} gives nothing" for j in idle[:_MOST_NAMED]]
+    causes += [f"{curves.names[j]} gives nothing" for j in idle[:_MOST_NAMED]]
     state = "is never connected" if found["state"] == "never connected" else "ends unsupplied"
     return (
         f"{found['load']} {state} and gets {_rounded(found['power'], found['demand'])} W at "

@@ -17,7 +17,7 @@ from quasi_static import (
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.model.neighbours import nearest_dgus
-from mosaik_passive_dc.verdict.forecast import design_report
+from mosaik_passive_dc.verdict.design_report import design_report
 
 KINDS = ("consensus", "central")
 OVERSHOOT = 0.005 * 380

@@ -7,7 +7,7 @@ from quasi_static import course, feeder_of_four, random_grid, spread, timed, two
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.results.sharing import SharingMeter
-from mosaik_passive_dc.verdict.forecast import design_report
+from mosaik_passive_dc.verdict.design_report import design_report
 
 
 def forecast(tables):

@@ -9,8 +9,8 @@ from grids import FILTER, line, load
 
 from mosaik_passive_dc.control import design_dgu
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.model.elements import Line, Load
+from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.verdict import modes, stability
 from mosaik_passive_dc.verdict.stability import Stability
 from mosaik_passive_dc.verdict.statement import statement

@@ -11,7 +11,7 @@ from harsh import Reference, harsh_grid
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.verdict import stability
-from mosaik_passive_dc.verdict.forecast import design_report
+from mosaik_passive_dc.verdict.design_report import design_report
 
 COVERED = ("passive", "window")
 

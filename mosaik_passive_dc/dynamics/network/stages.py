@@ -20,9 +20,9 @@ from mosaik_passive_dc.dynamics.exchange.collocation import (
     to_phasors,
     to_stages,
 )
-from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.linear import Operator, Pattern, Solve
 from mosaik_passive_dc.dynamics.network.ports import StepPorts
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import Operator, Pattern, Solve
 
 #: Ω: a line below this is a tie. Its admittance would swamp all others, and its current could not
 #: be told from its voltage, so that current is an unknown of its own.

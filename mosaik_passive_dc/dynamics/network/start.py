@@ -9,12 +9,12 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES, RATES
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Start, pack
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
 from mosaik_passive_dc.dynamics.network.ports import Ports, StepPorts
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError, StageSolver
 from mosaik_passive_dc.dynamics.network.switching import allowed_currents
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import refuse
+from mosaik_passive_dc.nodal.circuit import Circuit
 
 #: s: over so short a step only the quantities without storage move.
 _INSTANT = 1e-11

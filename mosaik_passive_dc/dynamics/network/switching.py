@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.dynamics.network.linear import Pattern, totals
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.linear import Pattern, totals
 
 
 def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:

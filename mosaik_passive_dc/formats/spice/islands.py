@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Ints
-from mosaik_passive_dc.dynamics.network.linear import components
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.nodal.linear import components
 
 
 class Islands:

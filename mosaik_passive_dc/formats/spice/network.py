@@ -12,7 +12,7 @@ import functools
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.dynamics.network.circuit import CURTAILING
+from mosaik_passive_dc.devices.loads import CURTAILING
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
 from mosaik_passive_dc.formats.spice.islands import Islands
 from mosaik_passive_dc.formats.spice.words import comment

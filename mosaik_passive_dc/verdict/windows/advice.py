@@ -14,7 +14,7 @@ from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impe
 from mosaik_passive_dc.control.frequency.margin import port_of
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 from mosaik_passive_dc.control.rounding import rounded, with_unit
-from mosaik_passive_dc.dynamics.network.circuit import Layout
+from mosaik_passive_dc.nodal.circuit import Layout
 from mosaik_passive_dc.verdict.windows.cover import Buses, line_bounds
 from mosaik_passive_dc.verdict.windows.labels import Labels
 

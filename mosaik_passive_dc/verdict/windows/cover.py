@@ -15,8 +15,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.frequency.margin import NOTHING, Margin, as_window, port_of
-from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.linear import Pattern, Solve, totals
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import Pattern, Solve, totals
 
 #: So many topologies, regimes and critical equilibria are remembered.
 KEPT = 8

@@ -9,7 +9,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.control.frequency.margin import as_window
-from mosaik_passive_dc.dynamics.network.circuit import Layout
+from mosaik_passive_dc.nodal.circuit import Layout
 from mosaik_passive_dc.verdict.windows import ElementWindow
 from mosaik_passive_dc.verdict.windows.cover import line_bounds
 

@@ -24,7 +24,7 @@ class NoEquilibriumError(ArithmeticError):
     """There is no single operating point. The message names the element and the remedy."""
 
 
-class Fleet:
+class SourceCurves:
     """Follows the terminals that the ports have received."""
 
     def __init__(self, ports: Ports) -> None:

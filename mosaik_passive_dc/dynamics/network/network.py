@@ -12,11 +12,11 @@ from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL, STAGES
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
-from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit
 from mosaik_passive_dc.dynamics.network.ports import Ports, Which
 from mosaik_passive_dc.dynamics.network.stages import StageSolver
 from mosaik_passive_dc.dynamics.network.start import Point
 from mosaik_passive_dc.dynamics.network.switching import allowed_currents, lost_energy
+from mosaik_passive_dc.nodal.circuit import Change, Circuit
 
 #: An island that generation is about to raise starts from at least this part of its level.
 _SEED = 1e-9

@@ -12,12 +12,12 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Note, Notes
-from mosaik_passive_dc.dynamics.network.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
 from mosaik_passive_dc.model.scenario import Scenario, Series
-from mosaik_passive_dc.verdict.judge import Judge
+from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
+from mosaik_passive_dc.verdict.check import StabilityCheck
 from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
 from mosaik_passive_dc.verdict.statement import statement
 from mosaik_passive_dc.verdict.windows import WindowReport
@@ -66,7 +66,10 @@ class _Standstill:
         highest = highest_setpoints(scenario)
         levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
         layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)
-        self.circuit, self.judge = Circuit.initial(layout), Judge(layout, ports, self.notes)
+        self.circuit, self.check = (
+            Circuit.initial(layout),
+            StabilityCheck(layout, ports, self.notes),
+        )
         self._in_bank = {n: (j, k) for j, b in enumerate(self.banks) for k, n in enumerate(b.names)}
         self._in_network = {
             e.name: k for kind in (layout.loads, layout.lines) for k, e in enumerate(kind)
@@ -87,7 +90,7 @@ class _Standstill:
 
     def examine(self, time: float, voltages: Floats | None) -> Floats | None:
         """Judge the equilibrium as things are set. Return its bus voltages."""
-        finding = self.judge.examine(self.circuit, time, voltages, is_event=True)
+        finding = self.check.examine(self.circuit, time, voltages, is_event=True)
         if finding is None:
             return None
         for k in np.flatnonzero(finding.limited).tolist():
@@ -97,7 +100,7 @@ class _Standstill:
             )
             self.notes.warn("limit", k, text, certified=False)
         there = finding.equilibrium.point.state[: self.circuit.layout.size]
-        self.judge.check_loads(self.circuit, np.array([time]), there[:, None])
+        self.check.check_loads(self.circuit, np.array([time]), there[:, None])
         return there
 
 
@@ -119,7 +122,7 @@ def starting_point(scenario: Scenario) -> StartingPoint:
     circuit, layout, steady = grid.circuit, grid.circuit.layout, None
     with np.errstate(all="ignore"):
         if scenario.simulation.start == "steady":
-            steady = grid.judge.operating_point(circuit).point
+            steady = grid.check.operating_point(circuit).point
         at = initial_point(circuit, grid.ports, steady)
         starts = start_messages(circuit, grid.ports, steady, at)
         states = [
@@ -142,7 +145,7 @@ def design_report(scenario: Scenario) -> DesignReport:
             grid.change(time, changes)
             voltages = grid.examine(time, voltages)
         if voltages is not None:
-            grid.judge.conclude(grid.circuit, voltages, 0)
+            grid.check.conclude(grid.circuit, voltages, 0)
     notes: list[Note] = grid.notes
     warnings = [note for note in notes if note["kind"] == "warning"]
     reports = [note["windows"] for note in notes if note["kind"] == "stability" and note["windows"]]
@@ -150,10 +153,10 @@ def design_report(scenario: Scenario) -> DesignReport:
     certified = all(each["certified"] for each in (*designs, *warnings))
     report: DesignReport = {
         "certified": certified,
-        "stability": grid.judge.level,
+        "stability": grid.check.level,
         "verdict": statement(
             certified=certified,
-            stability=grid.judge.level,
+            stability=grid.check.level,
             windows=windows,
             optimal=all(design["optimal"] for design in designs),
             near_equilibria=any(

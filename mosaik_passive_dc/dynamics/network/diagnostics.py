@@ -6,12 +6,12 @@ import numpy as np
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
-from mosaik_passive_dc.dynamics.network.circuit import Circuit
-from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge, Rating
+from mosaik_passive_dc.dynamics.network.network import Network, Step
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
-from mosaik_passive_dc.dynamics.network.stepper import Network, Step
+from mosaik_passive_dc.dynamics.network.stepping.accuracy import Gauge, Rating
 from mosaik_passive_dc.errors import RunError
 from mosaik_passive_dc.model.scenario import Integration
+from mosaik_passive_dc.nodal.circuit import Circuit
 
 #: A voltage of this many times the setpoint means that the run has diverged.
 _RUNAWAY = 1000

@@ -1,4 +1,4 @@
-"""Judges equilibria and keeps the certificate in step, for `design` and for a run alike."""
+"""Checks equilibria and keeps the certificate in step, for `design` and for a run alike."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Notes, Unsupplied
-from mosaik_passive_dc.dynamics.network.circuit import Circuit, Layout
-from mosaik_passive_dc.dynamics.network.pacing.complaints import bare_load_text
+from mosaik_passive_dc.dynamics.network.diagnostics import bare_load_text
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import Point
 from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
 from mosaik_passive_dc.verdict import supply
 from mosaik_passive_dc.verdict.equilibrium import Equilibria, Equilibrium
-from mosaik_passive_dc.verdict.fleet import Fleet, NoEquilibriumError
 from mosaik_passive_dc.verdict.modes import Mode
+from mosaik_passive_dc.verdict.source_curves import NoEquilibriumError, SourceCurves
 from mosaik_passive_dc.verdict.stability import LEVELS, Stability
 
 
@@ -32,13 +32,13 @@ class Finding(NamedTuple):
     limited: Bools
 
 
-class Judge:
+class StabilityCheck:
     """Adds its findings to `notes`."""
 
     def __init__(self, layout: Layout, ports: Ports, notes: Notes) -> None:
         self._ports, self._notes = ports, notes
-        self.fleet = Fleet(ports)
-        self.equilibria, self.stability = Equilibria(layout, self.fleet), Stability()
+        self.curves = SourceCurves(ports)
+        self.equilibria, self.stability = Equilibria(layout, self.curves), Stability()
         #: The weakest evidence so far, and the finding at the latest equilibrium.
         self.level: Level = "passive"
         self.latest: Finding | None = None
@@ -59,22 +59,22 @@ class Judge:
         return steady
 
     def _held(self, circuit: Circuit, at: Point) -> str:
-        limited = self.fleet.impedances(at.waves(circuit))[1] & self.fleet.delivering
-        names = [self.fleet.names[k] for k in np.flatnonzero(limited)[:3]]
+        limited = self.curves.impedances(at.waves(circuit))[1] & self.curves.delivering
+        names = [self.curves.names[k] for k in np.flatnonzero(limited)[:3]]
         return f", or raise max_current or source_voltage of {', '.join(names)}" if names else ""
 
     def has_drifted(self, circuit: Circuit) -> bool:
         """Whether inputs have moved a load, setpoint or limit by 1 % since the last equilibrium."""
         if self._examined is None:
             return True
-        self.fleet.refresh()
+        self.curves.refresh()
         old, settings = self._examined
         pairs = [
             (getattr(old, k), getattr(circuit, k)) for k in ("conductance", "current", "power")
         ]
         return any(
             new is not was and not np.allclose(new, was, rtol=0.01, atol=0)
-            for was, new in [*pairs, (settings, self.fleet.settings)]
+            for was, new in [*pairs, (settings, self.curves.settings)]
         )
 
     def examine(
@@ -86,7 +86,7 @@ class Judge:
         is_event: bool,
         known: Equilibrium | None = None,
     ) -> Finding | None:
-        """Find where the grid goes from `voltages`, unless that is `known`, and judge it."""
+        """Find where the grid goes from `voltages`, unless that is `known`, and check it there."""
         previous, self.latest, layout = self.latest, None, circuit.layout
         if is_event:
             self._ever_joined |= np.isin(circuit.islands, circuit.islands[layout.dgu_bus])
@@ -98,8 +98,8 @@ class Judge:
             self._notes.warn("equilibrium", str(error), text, certified=False)
             self._weaken("unknown")
             return None
-        self._examined = circuit, self.fleet.settings
-        models, limited = self.fleet.impedances(at.point.waves(circuit))
+        self._examined = circuit, self.curves.settings
+        models, limited = self.curves.impedances(at.point.waves(circuit))
         impedances = tuple(model for model in models if model)
         if len(impedances) < len(models):  # Another simulator decides where it goes.
             self._weaken("unknown")
@@ -118,11 +118,11 @@ class Judge:
         level, mode = self.stability.assess(
             circuit,
             there,
-            self.fleet.names,
+            self.curves.names,
             impedances,
             passive=passive,
             collapsed=bool(at.shortfall),
-            headroom=lambda: self.fleet.headroom(there[layout.dgu_bus], at.point.dgu_currents),
+            headroom=lambda: self.curves.headroom(there[layout.dgu_bus], at.point.dgu_currents),
         )
         if mode is not None and (is_event or not previous or previous.level != "unstable"):
             self._warn_unstable(layout, mode, time)
@@ -187,18 +187,18 @@ class Judge:
 
     def unsupplied(self, circuit: Circuit, voltages: Floats) -> list[Unsupplied]:
         """The loads that are without their supply now."""
-        return list(supply.unsupplied(circuit, self.fleet, voltages, self._ever_joined).values())
+        return list(supply.unsupplied(circuit, self.curves, voltages, self._ever_joined).values())
 
     def conclude(self, circuit: Circuit, voltages: Floats, tick: int) -> None:
         """Name the loads that end without their supply, and give the final evidence."""
         layout = circuit.layout
-        found = supply.unsupplied(circuit, self.fleet, voltages, self._ever_joined)
+        found = supply.unsupplied(circuit, self.curves, voltages, self._ever_joined)
         for k, load in found.items():
             if not self._notes.would_warn("supply"):
                 break
             missed = None
             if load["state"] != "collapsed":
-                text = supply.cut_off_text(circuit, self.fleet, k, load)
+                text = supply.cut_off_text(circuit, self.curves, k, load)
             else:
                 if self.latest:
                     there = float(self.latest.equilibrium.point.state[layout.load_bus[k]])

@@ -9,9 +9,9 @@ import numpy as np
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import remainder
-from mosaik_passive_dc.dynamics.network.pacing.accuracy import Gauge
-from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
-from mosaik_passive_dc.dynamics.network.stepper import Network, Step
+from mosaik_passive_dc.dynamics.network.network import Network, Step
+from mosaik_passive_dc.dynamics.network.stepping.accuracy import Gauge
+from mosaik_passive_dc.dynamics.network.stepping.outlook import Outlook
 
 #: A drift towards a limit may take this part of the interval.
 _BRIEF = 0.01

@@ -1,4 +1,4 @@
-"""Keeps the judge in step with a run, and tells the stepping where a disturbance leads."""
+"""Checks stability during a run, and tells the stepping where a disturbance leads."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from mosaik_passive_dc.dynamics.exchange.collocation import NODES
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
-from mosaik_passive_dc.dynamics.network.linear import totals
-from mosaik_passive_dc.dynamics.network.pacing.outlook import Outlook
-from mosaik_passive_dc.dynamics.network.stepper import Network
+from mosaik_passive_dc.dynamics.network.network import Network
+from mosaik_passive_dc.dynamics.network.stepping.outlook import Outlook
+from mosaik_passive_dc.nodal.linear import totals
+from mosaik_passive_dc.verdict.check import Finding, StabilityCheck
 from mosaik_passive_dc.verdict.equilibrium import Equilibrium
-from mosaik_passive_dc.verdict.judge import Finding, Judge
 
 #: An island below this part of its voltage level is dead.
 _DEAD = 1e-3
@@ -26,19 +26,19 @@ _LONG_GONE = 1000
 _KEPT = 16
 
 
-class Lookout:
+class StabilityMonitor:
     """`skipping` is the longest step in s if transients may be skipped, and else None."""
 
     def __init__(
         self,
         network: Network,
-        judge: Judge,
+        check: StabilityCheck,
         steady: Equilibrium | None,
         skipping: float | None,
         clock: Clock,
         notes: Notes,
     ) -> None:
-        self._network, self._judge, self._skipping = network, judge, skipping
+        self._network, self._check, self._skipping = network, check, skipping
         self._clock, self._notes = clock, notes
         undisturbed = steady is not None and (steady.point.state == network.state).all()
         self._start = (
@@ -51,16 +51,16 @@ class Lookout:
 
     def foresee(self, disturbance: Disturbance) -> Outlook | None:
         """Judge the new equilibrium. Return None if an input has changed too little for that."""
-        network, judge, is_event = self._network, self._judge, disturbance == "event"
+        network, check, is_event = self._network, self._check, disturbance == "event"
         circuit, ports = network.circuit, network.ports
         if not (is_event or self._skipping):
             harmless = ports.passive and not ports.limited and not len(circuit.sinks.loads)
-            if harmless or not judge.has_drifted(circuit):
+            if harmless or not check.has_drifted(circuit):
                 return None
         start, self._start, known = self._start, None, None
         if start and start[0] is circuit and start[1] == ports.terminals:
             known = start[2]
-        finding = judge.examine(
+        finding = check.examine(
             circuit, network.time, network.voltages, is_event=is_event, known=known
         )
         if finding is None:
@@ -87,24 +87,24 @@ class Lookout:
         network, point = self._network, finding.equilibrium.point
         if finding.impedances == self._models and not network.ports.provisional:
             return outlook
-        gain = self._judge.fleet.tangents(point.waves(network.circuit))[0]
+        gain = self._check.curves.tangents(point.waves(network.circuit))[0]
         before, self._stiffness = self._stiffness, (1 - gain) / np.maximum(gain, 1e-9)
         self._models, released = finding.impedances, self._stiffness > 2 * np.abs(before)
         # Until a DGU leaves its limit, what it will then take over charges the capacitors.
         taken_over = np.abs(point.dgu_currents - network.dgu_currents)[released].min(initial=np.inf)
         moves = np.abs(point.state[: network.layout.size] - network.voltages)
-        drift = float(self._judge.equilibria.capacitance @ moves / max(taken_over, 1e-30))
+        drift = float(self._check.equilibria.capacitance @ moves / max(taken_over, 1e-30))
         return outlook._replace(shifts=True, drift=drift)
 
     def _keeps_overshoot(self) -> bool:
         """Whether an island has sources but nothing that draws, and so keeps any overshoot."""
-        circuit, layout, fleet = self._network.circuit, self._network.layout, self._judge.fleet
+        circuit, layout, curves = self._network.circuit, self._network.layout, self._check.curves
         sinks, loaded = circuit.sinks, circuit.shunt > 0
-        loaded[layout.dgu_bus[fleet.absorbing]] = True
+        loaded[layout.dgu_bus[curves.absorbing]] = True
         loaded[sinks.bus[np.maximum(sinks.current, sinks.power)[:, 0] > 0]] = True
         drawing = np.zeros(layout.size, dtype=bool)
         drawing[circuit.islands[loaded]] = True
-        sources = np.append(layout.dgu_bus[fleet.delivering], sinks.bus)
+        sources = np.append(layout.dgu_bus[curves.delivering], sinks.bus)
         return not drawing[circuit.islands[sources]].all()
 
     def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
@@ -119,7 +119,7 @@ class Lookout:
         waking = at.generating & (np.abs(voltages) < dead) & (at.point.state[: layout.size] > dead)
         if not waking.any():
             return outlook
-        stores = totals(circuit.islands, self._judge.equilibria.capacitance, layout.size)
+        stores = totals(circuit.islands, self._check.equilibria.capacitance, layout.size)
         gains = -totals(circuit.islands, circuit.incremental(voltages[:, None])[:, 0], layout.size)
         here = circuit.islands[waking & layout.stores]
         if len(here):
@@ -139,7 +139,7 @@ class Lookout:
         if regime in self._modes:
             return self._modes[regime]
         voltages = finding.equilibrium.point.state[: layout.size]
-        modes = self._judge.stability.modes(circuit, voltages, finding.impedances)
+        modes = self._check.stability.modes(circuit, voltages, finding.impedances)
         partial = modes is None
         if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
             coils = circuit.closed & (layout.inductance > 0)
@@ -160,12 +160,12 @@ class Lookout:
             first = -1 if step["skipped"] else 0
             ticks = step["origin"] + NODES[first:] * length * (length > 1)
             voltages = network.stages[: network.layout.size, first:]
-            self._judge.check_loads(network.stage_circuit, self._clock.seconds(ticks), voltages)
+            self._check.check_loads(network.stage_circuit, self._clock.seconds(ticks), voltages)
 
     def before_event(self) -> None:
         """Note which loads the last event has left without supply."""
         network = self._network
-        if network.now and (loads := self._judge.unsupplied(network.circuit, network.voltages)):
+        if network.now and (loads := self._check.unsupplied(network.circuit, network.voltages)):
             self._notes.append(
                 {"kind": "supply", "tick": network.now, "loads": loads, "final": False}
             )
@@ -173,5 +173,5 @@ class Lookout:
     def conclude(self) -> None:
         """The run ends."""
         network = self._network
-        self._judge.fleet.refresh()
-        self._judge.conclude(network.stage_circuit, network.voltages, network.now)
+        self._check.curves.refresh()
+        self._check.conclude(network.stage_circuit, network.voltages, network.now)
