@@ -10,9 +10,9 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Notes, Unsupplied
-from mosaik_passive_dc.dynamics.network.diagnostics import bare_load_text
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import Point
+from mosaik_passive_dc.dynamics.network.stepping.diagnostics import bare_load_text
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.nodal.circuit import Circuit, Layout
 from mosaik_passive_dc.verdict import supply

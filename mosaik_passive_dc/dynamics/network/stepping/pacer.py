@@ -20,11 +20,11 @@ from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Drive, Port, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
-from mosaik_passive_dc.dynamics.network.diagnostics import Complaints
 from mosaik_passive_dc.dynamics.network.network import Network, Step
 from mosaik_passive_dc.dynamics.network.ports import Which
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
 from mosaik_passive_dc.dynamics.network.stepping.accuracy import Gauge, Rating
+from mosaik_passive_dc.dynamics.network.stepping.diagnostics import Complaints
 from mosaik_passive_dc.dynamics.network.stepping.outlook import Outlook
 from mosaik_passive_dc.dynamics.network.stepping.skipping import Skipper
 from mosaik_passive_dc.dynamics.network.stepping.step_control import Patience, StepControl
