@@ -15,9 +15,9 @@ from mosaik_passive_dc.dynamics.exchange.traces import START, GridTrace, Network
 from mosaik_passive_dc.dynamics.network.network import Network
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
-from mosaik_passive_dc.dynamics.network.stepping.accuracy import tolerances
-from mosaik_passive_dc.dynamics.network.stepping.pacer import Pacer
-from mosaik_passive_dc.dynamics.network.stepping.step_control import StepControl
+from mosaik_passive_dc.dynamics.network.stepping.error_estimate import tolerances
+from mosaik_passive_dc.dynamics.network.stepping.integrator import Integrator
+from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepController
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.columns import RECORDED
 from mosaik_passive_dc.model.elements import Line, Load, Named
@@ -104,7 +104,7 @@ class NetworkSimulator(Simulator):
         given = settings.pop("feedback_period", None)
         periods = given if isinstance(given, list) else [] if given is None else [given]
         ticks = [self._ticks("feedback_period", period) for period in periods]
-        self._control = StepControl(self._step_size, ticks)
+        self._control = StepController(self._step_size, ticks)
         self._settings = validated(Integration, settings, self._sid)
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
@@ -167,12 +167,12 @@ class NetworkSimulator(Simulator):
             for port in ports:
                 if "failure" in port:
                     raise RunError(port["failure"])
-            self._step = self._pacer.advance(time, ports)
+            self._step = self._integrator.advance(time, ports)
         self._tables = {"E_breaker[J]": self._network.lost}
         if self._step:
             self._monitor.watch(self._step)
             self._apply_changes(time)
-        self._next, drives = self._pacer.plan(self._schedule.next_tick)
+        self._next, drives = self._integrator.plan(self._schedule.next_tick)
         self._drives = {}
         for k, ((eid, _, name), drive) in enumerate(zip(self._links, drives, strict=True)):
             self._drives.setdefault(eid, {})[name] = drive
@@ -197,7 +197,9 @@ class NetworkSimulator(Simulator):
         self._network = network = Network(circuit, ports, at, tolerance, clock, notes)
         skipping = clock.seconds(self._step_size) if settings.transients == "events" else None
         self._monitor = StabilityMonitor(network, check, steady, skipping, clock, notes)
-        self._pacer = Pacer(network, self._control, self._monitor.foresee, settings, clock, notes)
+        self._integrator = Integrator(
+            network, self._control, self._monitor.examine, settings, notes
+        )
         return start_messages(circuit, ports, steady.point if steady else None, at)
 
     def _plug_in(self, inputs: Inputs) -> Ports:
@@ -240,7 +242,9 @@ class NetworkSimulator(Simulator):
         for what in switched:
             self._notes.append({"kind": "switch", "tick": time, "what": what})
         if network.change(self._changes(inputs + events)) or is_event:
-            self._pacer.disturb("event" if is_event else "input", [name for name, _, _ in inputs])
+            self._integrator.disturb(
+                "event" if is_event else "input", [name for name, _, _ in inputs]
+            )
 
     def _changes(self, settings: Sequence[Setting]) -> list[Change]:
         """Generation at a bus is a negative load there."""
@@ -275,7 +279,7 @@ class NetworkSimulator(Simulator):
         if attribute not in self._tables:
             network, size = self._network, self._network.layout.size
             state, circuit = network.stages[:, -1], network.stage_circuit
-            if ahead := self._pacer.ahead:
+            if ahead := self._integrator.ahead:
                 fraction = (self._now - ahead.origin) / (ahead.end - ahead.origin)
                 state = network.state + ahead.changes @ interpolation(np.array([fraction]))[:, 0]
                 circuit = network.circuit
@@ -320,7 +324,7 @@ class NetworkSimulator(Simulator):
             "dgu_buses": layout.dgu_bus.tolist(),
             "resistance": pack(layout.resistance),
             "storage": pack(np.append(layout.capacitance, layout.inductance)),
-            "tolerance": pack(self._pacer.gauge.tolerance),
+            "tolerance": pack(self._integrator.estimator.tolerance),
             "tables": {"simulation": settings, **self._by_hand},
             "until": self._until,
         }

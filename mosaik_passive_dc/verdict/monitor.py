@@ -14,7 +14,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 from mosaik_passive_dc.dynamics.network.network import Network
-from mosaik_passive_dc.dynamics.network.stepping.outlook import Outlook
+from mosaik_passive_dc.dynamics.network.stepping.disturbances import NextOperatingPoint
 from mosaik_passive_dc.nodal.linear import totals
 from mosaik_passive_dc.verdict.check import Finding, StabilityCheck
 from mosaik_passive_dc.verdict.equilibrium import Equilibrium
@@ -49,7 +49,7 @@ class StabilityMonitor:
         self._models: Sequence[Impedance] = ()
         self._stiffness: Floats = np.zeros(len(network.dgu_currents))
 
-    def foresee(self, disturbance: Disturbance) -> Outlook | None:
+    def examine(self, disturbance: Disturbance) -> NextOperatingPoint | None:
         """Judge the new equilibrium. Return None if an input has changed too little for that."""
         network, check, is_event = self._network, self._check, disturbance == "event"
         circuit, ports = network.circuit, network.ports
@@ -64,9 +64,9 @@ class StabilityMonitor:
             circuit, network.time, network.voltages, is_event=is_event, known=known
         )
         if finding is None:
-            return Outlook()
+            return NextOperatingPoint()
         point = finding.equilibrium.point
-        outlook = Outlook(point, stable=finding.level not in ("unstable", "unknown"))
+        target = NextOperatingPoint(point, stable=finding.level not in ("unstable", "unknown"))
         unique = not self._keeps_overshoot()
         if is_event and unique:
             voltages = pack(point.state[: circuit.layout.size])
@@ -75,18 +75,18 @@ class StabilityMonitor:
             storage = np.append(circuit.layout.capacitance, circuit.layout.inductance)
             cost = float(storage @ (network.state - point.state) ** 2) / 2
             self._notes.append({"kind": "cost", "tick": network.now, "cost": cost})
-            outlook = outlook._replace(costed=True)
-        if self._skipping and outlook.stable:
-            outlook = self._with_shift(outlook, finding)
+            target = target._replace(cost_wanted=True)
+        if self._skipping and target.stable:
+            target = self._with_shift(target, finding)
             if unique:
                 modes, partial = self._find_modes(finding, self._skipping)
-                outlook = outlook._replace(modes=modes, partial=partial)
-        return self._with_growth(outlook, finding.equilibrium)
+                target = target._replace(modes=modes, modes_incomplete=partial)
+        return self._with_growth(target, finding.equilibrium)
 
-    def _with_shift(self, outlook: Outlook, finding: Finding) -> Outlook:
+    def _with_shift(self, target: NextOperatingPoint, finding: Finding) -> NextOperatingPoint:
         network, point = self._network, finding.equilibrium.point
         if finding.impedances == self._models and not network.ports.provisional:
-            return outlook
+            return target
         gain = self._check.curves.tangents(point.waves(network.circuit))[0]
         before, self._stiffness = self._stiffness, (1 - gain) / np.maximum(gain, 1e-9)
         self._models, released = finding.impedances, self._stiffness > 2 * np.abs(before)
@@ -94,7 +94,7 @@ class StabilityMonitor:
         taken_over = np.abs(point.dgu_currents - network.dgu_currents)[released].min(initial=np.inf)
         moves = np.abs(point.state[: network.layout.size] - network.voltages)
         drift = float(self._check.equilibria.capacitance @ moves / max(taken_over, 1e-30))
-        return outlook._replace(shifts=True, drift=drift)
+        return target._replace(regime_changes=True, drift_time=drift)
 
     def _keeps_overshoot(self) -> bool:
         """Whether an island has sources but nothing that draws, and so keeps any overshoot."""
@@ -107,9 +107,9 @@ class StabilityMonitor:
         sources = np.append(layout.dgu_bus[curves.delivering], sinks.bus)
         return not drawing[circuit.islands[sources]].all()
 
-    def _with_growth(self, outlook: Outlook, at: Equilibrium) -> Outlook:
+    def _with_growth(self, target: NextOperatingPoint, at: Equilibrium) -> NextOperatingPoint:
         if not at.generating.any():
-            return outlook
+            return target
         circuit, layout, voltages = (
             self._network.circuit,
             self._network.layout,
@@ -118,7 +118,7 @@ class StabilityMonitor:
         dead = _DEAD * layout.nominal
         waking = at.generating & (np.abs(voltages) < dead) & (at.point.state[: layout.size] > dead)
         if not waking.any():
-            return outlook
+            return target
         stores = totals(circuit.islands, self._check.equilibria.capacitance, layout.size)
         gains = -totals(circuit.islands, circuit.incremental(voltages[:, None])[:, 0], layout.size)
         here = circuit.islands[waking & layout.stores]
@@ -128,8 +128,8 @@ class StabilityMonitor:
                 f"{layout.buses[here[0]]}. How soon depends on the trace of charge that is left."
             )
             self._notes.warn("waking", here[0], text)
-        return outlook._replace(
-            waking=waking, growth=float((gains[here] / stores[here]).max(initial=0))
+        return target._replace(
+            rising=waking, growth=float((gains[here] / stores[here]).max(initial=0))
         )
 
     def _find_modes(self, finding: Finding, step: float) -> tuple[Complexes, bool]:

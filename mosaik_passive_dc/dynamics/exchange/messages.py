@@ -22,6 +22,8 @@ Disturbance = Literal["event", "input"]
 WAVE_RESISTANCE = 1.0
 #: As a watched signal's weight: it is a current, whose error counts relative to its size.
 CURRENT = -1.0
+#: The numbers in a port's `watch` for each signal.
+WATCH_COLUMNS = 4
 #: The row of the settings that is 0 where an empty battery has cut itself off.
 CONNECTED = len(SIDES)
 
@@ -132,6 +134,15 @@ class Port(TypedDict, total=False):
     steered: bool
     #: In place of all else: why the DGUs cannot go on. The step before it is still recorded.
     failure: str
+
+
+def pack_watch(
+    weights: Floats, jumps: ArrayLike = False, ranges: ArrayLike = (-np.inf, np.inf)
+) -> Packed:
+    """A port's `watch`. `weights` are by DGU and signal, and the others are broadcast to that."""
+    table = np.empty((*weights.shape, WATCH_COLUMNS))
+    table[..., 0], table[..., 1], table[..., 2:] = weights, jumps, ranges
+    return pack(table)
 
 
 class Start(TypedDict):

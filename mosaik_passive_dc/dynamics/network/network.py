@@ -57,12 +57,12 @@ class Network:
         #: J: for each load, what its current and power parts took, withheld and did not get.
         self.ledger: Floats | None = None
         self._solver, self._tolerance = StageSolver(self.layout, tolerance), tolerance
-        self._clock, self._notes = clock, notes
+        self.clock, self._notes = clock, notes
 
     @property
     def time(self) -> float:
         """s: the end of the last step that stands."""
-        return self._clock.seconds(self.now)
+        return self.clock.seconds(self.now)
 
     @property
     def voltages(self) -> Floats:
@@ -79,7 +79,7 @@ class Network:
 
         `goal` is the state near which all its stages lie, if that is not the present one.
         """
-        ports = self.ports.step(which, self._clock.seconds(end - self.now))
+        ports = self.ports.step(which, self.clock.seconds(end - self.now))
         # A law that feeds the output current forward magnifies what Newton's method leaves.
         self._solver.accuracy = self._tolerance * (1e-5 if len(self.ports.watch.jumps) else 1e-3)
         changes, currents = self._solver.solve(self.circuit, self.state, ports, goal, insist=insist)
@@ -91,7 +91,7 @@ class Network:
         self.state, self.dgu_currents = self.stages[:, -1], step.dgu_currents[:, -1]
         self.now, self.stage_circuit = step.end, self.circuit
         if len(self.circuit.sinks.loads):
-            self._book(self._clock.seconds(step.end - step.origin) * INTEGRAL[:, -1])
+            self._book(self.clock.seconds(step.end - step.origin) * INTEGRAL[:, -1])
 
     def _book(self, weights: Floats) -> None:
         sinks, layout = self.circuit.sinks, self.layout
@@ -151,13 +151,13 @@ class Network:
                 )
                 self._notes.warn("chopped", k, text)
 
-    def relevel(self) -> bool:
+    def follow_levels(self) -> bool:
         """Let the loads' defaults follow setpoints that have risen far. Say if any has."""
         if risen := self.layout.raise_levels(self.ports.levels):
             self.circuit = dataclasses.replace(self.circuit)
         return risen
 
-    def wake(self, islands: Bools, equilibrium: Floats) -> None:
+    def start_rising(self, islands: Bools, equilibrium: Floats) -> None:
         """Start the growth on dead buses that generation will raise to `equilibrium`.
 
         0 V is an equilibrium there too, but one that any noise ends. Without capacitance the

@@ -11,10 +11,12 @@ import numpy as np
 from mosaik_passive_dc.arrays import Complexes, Floats, Ints
 from mosaik_passive_dc.dynamics.exchange.collocation import MODES, STAGES, to_phasors, to_stages
 from mosaik_passive_dc.dynamics.exchange.messages import (
+    WATCH_COLUMNS,
     Disturbance,
     Offer,
     Port,
     Terminals,
+    stronger,
     unpack,
 )
 
@@ -34,11 +36,13 @@ class StepPorts(NamedTuple):
 class Watch(NamedTuple):
     """The signals that the DGUs want watched; see `Port`. Each array has an entry for each."""
 
+    #: The DGU that it belongs to, and its weight in V or `CURRENT`.
     owner: Ints
     weight: Floats
+    #: The positions of those that follow the output current at once.
     jumps: Ints
     #: The positions of those with a finite bound, and their bounds.
-    guarded: Ints
+    bounded: Ints
     low: Floats
     high: Floats
 
@@ -56,6 +60,7 @@ class Ports:
         #: The latest of each message, with the parts that it left out filled in.
         self.terminals = [offer["terminals"] for offer in offers]
         self._read_terminals()
+        #: Whether any DGU may get inputs, sends a linearised port, or has thresholds.
         self.steered = self.provisional = self.limited = False
         self._ports: Sequence[Port] = ()
         self._versions: tuple[int, ...] = ()
@@ -80,7 +85,7 @@ class Ports:
         names = []
         for k, port in enumerate(ports):
             if "disturbance" in port:
-                disturbance = "event" if disturbance == "event" else port["disturbance"]
+                disturbance = stronger(disturbance, port["disturbance"])
                 names += port["changed"]
                 self.terminals[k] = self.terminals[k] | port["terminals"]
         if disturbance:
@@ -91,21 +96,21 @@ class Ports:
         ports, sizes = self._ports, [part.stop - part.start for part in self.slices]
         self.steered = any(port["steered"] for port in ports)
         self.provisional = any(port.get("provisional") for port in ports)
-        each = [len(port["watch"]) // (32 * size) for port, size in zip(ports, sizes, strict=True)]
-        counts = np.repeat(each, sizes)
-        weight, jumps, low, high = unpack(*(port["watch"] for port in ports)).reshape(-1, 4).T
-        guarded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        tables = [unpack(port["watch"]).reshape(-1, WATCH_COLUMNS) for port in ports]
+        counts = np.repeat(np.array([len(table) for table in tables]) // sizes, sizes)
+        weight, jumps, low, high = np.concatenate(tables).T
+        bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         owner = np.repeat(np.arange(len(counts)), counts)
         self.watch = Watch(
-            owner, weight, np.flatnonzero(jumps), guarded, low[guarded], high[guarded]
+            owner, weight, np.flatnonzero(jumps), bounded, low[bounded], high[bounded]
         )
         with_reserve = np.repeat(["reserve" in port for port in ports], sizes)
         #: The first watched signal of each DGU that has a `reserve`.
         self.reserving = (np.cumsum(counts) - counts)[with_reserve]
-        self.limited = bool(len(guarded) or len(self.reserving))
+        self.limited = bool(len(bounded) or len(self.reserving))
 
     def reserves(self) -> Floats:
-        """The bounds on the batteries' energies, as rows: least, greatest and negligible."""
+        """J: in three rows, the least and the most that each battery may give, and how exactly."""
         return unpack(*[port.get("reserve", "") for port in self._ports]).reshape(-1, 3).T
 
     def step(self, which: Which, seconds: float) -> StepPorts:

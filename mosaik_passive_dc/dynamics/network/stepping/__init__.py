@@ -1,1 +1,1 @@
-"""Which steps to take: their errors, their lengths, and what to skip."""
+"""Which steps to take: their errors, their lengths, their thresholds, and what to skip."""

@@ -34,6 +34,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     Terminals,
     pack,
     pack_settings,
+    pack_watch,
     unpack,
 )
 from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
@@ -194,13 +195,12 @@ class ExactStepper:
         #: Each source's column at the step's start.
         self._start, jumps = self._columns(), self._current_responses().jumps
         if self._watch is None:
-            watch = np.empty((*jumps.shape, 4))
-            watch[..., 0], watch[..., 1] = _WEIGHTS[: jumps.shape[1]], jumps
-            watch[..., 2:] = -np.inf, np.inf
+            ranges = np.full((*jumps.shape, 2), (-np.inf, np.inf))
             if limits.any:
                 thresholds = side_thresholds(limits.side, self._by_limiter, self._bounds())
-                watch[:, _WITHOUT_THRESHOLDS:, 2:] = thresholds
-            self._watch = pack(watch)
+                ranges[:, _WITHOUT_THRESHOLDS:] = thresholds
+            weights = np.broadcast_to(_WEIGHTS[: jumps.shape[1]], jumps.shape)
+            self._watch = pack_watch(weights, jumps, ranges)
             self._version += 1
 
     def _choose_regimes(self, columns: Floats) -> None:

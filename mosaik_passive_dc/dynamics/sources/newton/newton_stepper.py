@@ -21,6 +21,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     Terminals,
     pack,
     pack_settings,
+    pack_watch,
     unpack,
 )
 from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
@@ -75,10 +76,8 @@ class NewtonStepper:
             self._watched.append(None)
             weights.append(0.0)
         self._watched += range(own.stop)
-        watch = np.zeros((len(sources), len(self._watched), 4))
-        watch[:, : len(weights), 0], watch[..., 2:] = weights, (-np.inf, np.inf)
-        watch[:, len(weights) :, 0] = np.where(felt, influence, CURRENT)[:, own]
-        self._watch = pack(watch)
+        of_states = np.where(felt, influence, CURRENT)[:, own]
+        self._watch = pack_watch(np.hstack([np.tile(weights, (len(sources), 1)), of_states]))
 
         self._iteration = StageIteration(
             NonlinearModel(running, scale.T[own]),

@@ -1,0 +1,85 @@
+"""What has just changed the grid, and the operating point that it leads to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mosaik_passive_dc.arrays import Bools, Complexes, Floats
+from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, stronger
+from mosaik_passive_dc.dynamics.network.network import Network
+from mosaik_passive_dc.dynamics.network.start import Point
+
+#: In tolerances: above this voltage, error control follows a rising island by itself.
+_VISIBLE_RISE = 1000
+
+
+class NextOperatingPoint(NamedTuple):
+    """What the stability monitor knows of it. The default is that nothing is known."""
+
+    point: Point | None = None
+    #: Whether it is known to be stable.
+    stable: bool = False
+    #: Whether the DGUs are to add their part of the optimal cost of getting there.
+    cost_wanted: bool = False
+    #: 1/s: the grid's modes there, if transients may be skipped.
+    modes: Complexes | None = None
+    #: Whether the grid is too large for all of them, so that a slow one may be missing.
+    modes_incomplete: bool = False
+    #: Whether a DGU has another linearisation there, as when a limit starts or ends.
+    regime_changes: bool = False
+    #: s: about how long the buses drift until a DGU leaves its limit. No mode shows that.
+    drift_time: float = 0.0
+    #: The dead buses that generation will raise, and the rate in 1/s at which that begins.
+    rising: Bools | None = None
+    growth: float = 0.0
+
+
+#: Examines the grid after a disturbance. It gives None if its last answer still holds.
+Examine = Callable[[Disturbance], NextOperatingPoint | None]
+
+
+class Disturbances:
+    """Those at the origin of the step under way."""
+
+    def __init__(self, network: Network, examine: Examine) -> None:
+        self._network, self._examine = network, examine
+        #: What they count as together, or None if there are none.
+        self.kind: Disturbance | None = None
+        #: The elements that have changed since `target` was found, or None if it is up to date.
+        self.unexamined: list[str] | None = None
+        self.target = NextOperatingPoint()
+
+    def add(self, kind: Disturbance, names: list[str]) -> None:
+        """These elements have changed."""
+        self.kind, self.unexamined = stronger(self.kind, kind), [*(self.unexamined or ()), *names]
+
+    def examine(self) -> None:
+        """Find the new `target`, and let the dead islands that it raises begin to rise."""
+        assert self.kind is not None
+        self.target = target = self._examine(self.kind) or self.target
+        self.unexamined = None
+        if target.rising is not None and target.point:
+            self._network.start_rising(target.rising, target.point.state)
+
+    def take_cost_request(self) -> Floats | None:
+        """Once for each target that wants a cost: the DGUs' waves there."""
+        if not (self.target.cost_wanted and self.target.point):
+            return None
+        waves = self.target.point.waves(self._network.circuit)
+        self.target = self.target._replace(cost_wanted=False)
+        return waves
+
+    def longest_step(self, tolerance: Floats) -> float:
+        """Ticks: until error control can see a dead island rise, a longer step would damp that."""
+        network, target = self._network, self.target
+        if target.rising is None:
+            return math.inf
+        if (
+            target.growth > 0
+            and (network.voltages < _VISIBLE_RISE * tolerance)[target.rising].any()
+        ):
+            return max(1 / (target.growth * network.clock.resolution), 1.0)
+        self.target = target._replace(rising=None)
+        return math.inf

@@ -1,0 +1,128 @@
+"""Ends a step where a signal crosses a bound, beyond which some device's equations change.
+
+Each kind of threshold is a function that states its signals and their bounds. One locator finds
+the first crossing on the collocation polynomial, also if the signal returns within the step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL, extrapolation, interpolation
+from mosaik_passive_dc.dynamics.network.network import Network, Step
+
+#: A step may pass a kink in a load's current by this many tolerances.
+_KINK_OVERRUN = 10
+#: The polynomial is sampled at these parts of the step, and then so again around the crossing.
+_SAMPLES = np.linspace(0.0, 1.0, 41)
+_SAMPLING = interpolation(_SAMPLES)
+#: The step is ended where the signal has used this part of its overrun, so that it has crossed.
+_CROSSED = 0.5
+#: Rounding allows no finer part of a step.
+_FINEST = 1e-11
+_AT_START = extrapolation(np.zeros(1))
+
+
+class Thresholds(NamedTuple):
+    """Signals over one step, each with the range in which the step's equations hold."""
+
+    #: A row for each signal: its value at the start, and then at the stages.
+    values: Floats
+    low: Floats
+    high: Floats
+    #: How far each may pass its range without ending the step.
+    overrun: Floats
+
+
+def first_crossing(kinds: Iterable[Thresholds], origin: int, end: int) -> int | None:
+    """The first tick after a threshold is crossed, if that is before the step's end."""
+    fractions = [at for each in kinds if (at := locate(each, end - origin)) is not None]
+    tick = origin + math.ceil(min(fractions, default=1) * (end - origin))
+    return tick if tick < end else None
+
+
+def locate(thresholds: Thresholds, ticks: int) -> float | None:
+    """The part of a step, to one of its ticks, at which a signal has just left its range."""
+    values, low, high, overrun = thresholds
+    by_time = values.T.copy()  # NumPy reduces along the long axis much faster.
+    least, most = by_time.min(axis=0), by_time.max(axis=0)
+    reach = (most - least) / 2  # The polynomial goes no further than this beyond its points.
+    near = np.flatnonzero(np.maximum(low - least, most - high) + reach > overrun)
+    if not len(near):
+        return None
+    start, low, high, overrun = (each[near, None] for each in (by_time[0], low, high, overrun))
+    changes = values[near, 1:] - start
+
+    def worst_overrun(weights: Floats) -> Floats:
+        at = start + changes @ weights
+        worst: Floats = (np.maximum(low - at, at - high) / overrun).max(axis=0)
+        return worst
+
+    fractions, used = _SAMPLES, worst_overrun(_SAMPLING)
+    if used.max() <= 1:
+        return None
+    while (spacing := fractions[1] - fractions[0]) * ticks > 1 and spacing > _FINEST:
+        first = max(int((used > _CROSSED).argmax()), 1)
+        fractions = fractions[first - 1] + _SAMPLES * (fractions[first] - fractions[first - 1])
+        used = worst_overrun(interpolation(fractions))
+    return float(fractions[(used > _CROSSED).argmax()])
+
+
+def source_limits(
+    network: Network, step: Step, tolerance: Floats, *, jumped: bool, skipped: bool
+) -> Thresholds:
+    """The ranges in which the sources' ports hold. `tolerance` is in V, for each bus.
+
+    A signal that `jumped` at the start, or whose transient is `skipped`, has no use for its value
+    before the step. It gets the one that its stages lead back to.
+    """
+    watch, values = network.ports.watch, step.watched
+    if skipped or (jumped and len(watch.jumps)):
+        values, rows = values.copy(), slice(None) if skipped else watch.jumps
+        values[rows, :1] = values[rows, 1:] @ _AT_START
+    buses = network.layout.dgu_bus[watch.owner[watch.bounded]]
+    return Thresholds(values[watch.bounded], watch.low, watch.high, tolerance[buses])
+
+
+def battery_reserves(network: Network, step: Step) -> Thresholds:
+    """J: what each battery gives, against what it may give until it is empty or full."""
+    power = battery_powers(network, step)
+    given = np.zeros((len(power), step.watched.shape[1]))
+    given[:, 1:] = network.clock.seconds(step.end - step.origin) * power @ INTEGRAL
+    return Thresholds(given, *network.ports.reserves())
+
+
+def battery_powers(network: Network, step: Step) -> Floats:
+    """W: what each battery gives at the stages."""
+    first = network.ports.reserving
+    return step.watched[first, 1:] * step.watched[first + 1, 1:]
+
+
+def load_kinks(network: Network, step: Step, tolerance: Floats) -> Thresholds:
+    """The voltages between which each load's current keeps its formula.
+
+    A bus without capacitance can jump across a kink, so no step could end there.
+    """
+    sinks = network.circuit.sinks
+    held = network.layout.stores[sinks.bus]
+    buses, kinks = sinks.bus[held], sinks.kinks[:, held, 0]
+    start = network.state[buses]
+    low = np.where(kinks <= start, kinks, -np.inf).max(axis=0)
+    high = np.where(kinks > start, kinks, np.inf).min(axis=0)
+    values = np.column_stack([start, start[:, None] + step.changes[buses]])
+    return Thresholds(values, low, high, _KINK_OVERRUN * tolerance[buses])
+
+
+def passes_kink(network: Network, step: Step, tolerance: Floats) -> bool:
+    """Whether any load is beyond a kink at a stage. This quick test precedes `load_kinks`."""
+    sinks = network.circuit.sinks
+    if not len(sinks.loads):
+        return False
+    margins = network.state[sinks.bus, None] - sinks.kinks
+    beyond = -np.sign(margins) * (margins + step.changes[sinks.bus])
+    return bool((beyond > _KINK_OVERRUN * tolerance[sinks.bus, None]).any())
