@@ -59,7 +59,8 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
 
     def _configure(self, settings: dict[str, Any]) -> None:
         """Take the known settings out of `settings`, then call this to refuse the rest."""
-        for key in settings:
+        if settings:
+            key = next(iter(settings))
             raise InputError(f"{self._sid}: unknown setting {key!r} in world.start; remove it.")
 
     def _number(self, key: str, value: object) -> float:
@@ -84,8 +85,9 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         if num != 1:
             raise InputError(f"{model}: each needs a name of its own, so create one at a time.")
         entity = self._create(model, params)
-        for each in (entity, *entity.get("children", ())) if self._request else ():
-            each.setdefault("extra_info", {}).update(self._request)
+        if self._request:
+            for each in (entity, *entity.get("children", ())):
+                each.setdefault("extra_info", {}).update(self._request)
         return [entity]
 
     @abc.abstractmethod
@@ -112,7 +114,7 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._schedule = Schedule(self._clock, events, profiles)
 
     def setup_done(self) -> Any:
-        """Take over what mosaik's scheduler does badly."""
+        """Adjust mosaik's scheduler for our connections, if it can be reached."""
         self._scheduler = Scheduler.of(self.mosaik, self._sid)
         if self._scheduler:
             self._inbox.cached = False
@@ -123,7 +125,7 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
             self._scheduler.close()
 
     def _watch_inputs(self) -> None:
-        """Let `_warn_of_lost_inputs` see what is sent to this simulator."""
+        """Keep the times of what is sent to this simulator, for `_warn_of_lost_inputs`."""
         if self._scheduler:
             self._taps = self._scheduler.tap(lambda eid: self._models[eid].inputs)
 
@@ -133,13 +135,13 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         A wait of one tick, as after a weak connection, counts only on the `late` inputs.
         """
         for tap in self._taps:
-            arrivals = []
+            arrivals, allowed_wait = [], 0 if tap.attribute in late else 1
             while tap.arrivals and tap.arrivals[0] <= time:
                 arrivals.append(tap.arrivals.popleft())
             if len(arrivals) > 1 and arrivals[0] < arrivals[-1]:
                 kind, count = "lost", len(set(arrivals))
                 what = f"changed {count} times within one step, and only its last value acts"
-            elif arrivals and arrivals[0] < time - (tap.attribute not in late):
+            elif arrivals and arrivals[0] < time - allowed_wait:
                 kind = "late"
                 what = f"acts {self._clock.seconds(time - arrivals[0]):g} s late, at the step's end"
             else:

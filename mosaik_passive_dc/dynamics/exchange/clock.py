@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import overload
 
 from mosaik_passive_dc.arrays import Floats
@@ -14,7 +15,7 @@ class Clock:
         self.resolution = resolution
         # Dividing by a whole number gives 0.3 s exactly, where multiplying by 1e-9 would not.
         rate = 1 / resolution
-        self._rate = float(round(rate)) if abs(rate - round(rate)) < 1e-12 * rate else rate
+        self._rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=1e-12) else rate
 
     @overload
     def seconds(self, ticks: float) -> float: ...

@@ -133,7 +133,8 @@ class Notes(list[Note]):
         if self.would_warn(kind, about):
             said = self._said.setdefault(kind, set())
             said.add(about)
-            text += " Further warnings of this kind are left out." * (len(said) == _MAX_OF_A_KIND)
+            if len(said) == _MAX_OF_A_KIND:
+                text += " Further warnings of this kind are left out."
             self.append({"kind": "warning", "text": text, "certified": certified})
 
     def take(self) -> list[Note]:

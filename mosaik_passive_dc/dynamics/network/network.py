@@ -20,6 +20,13 @@ from mosaik_passive_dc.nodal.circuit import Change, Circuit
 
 #: An island that generation is about to raise starts from at least this part of its level.
 _SEED = 1e-9
+#: What Newton's method may leave, as a part of the tolerance. A law that feeds the output current
+#: forward magnifies that, and so needs the second.
+_ACCURACY, _ACCURACY_WITH_FEEDFORWARD = 1e-3, 1e-5
+#: A current has been cut if it has fallen by more than this part, and by this many amperes.
+_CUT = 1e-6
+#: The rows of the ledger.
+TAKEN, WITHHELD, UNSERVED = range(3)
 
 
 class Step(NamedTuple):
@@ -31,6 +38,14 @@ class Step(NamedTuple):
     dgu_currents: Floats
     #: The DGUs' watched signals, with a first column for the step's start.
     watched: Floats
+
+
+class TakenStep(NamedTuple):
+    """A step that stands. Arrays have a column for each stage."""
+
+    circuit: Circuit
+    states: Floats
+    dgu_currents: Floats
 
 
 class Network:
@@ -48,10 +63,7 @@ class Network:
         self.circuit, self.layout, self.ports = circuit, circuit.layout, ports
         self.state, self.dgu_currents = at
         self.now = 0
-        #: The last step that stands: its states and DGU currents at the stages, and its circuit.
-        self.stages = np.repeat(at.state[:, None], STAGES, axis=1)
-        self.stage_currents = np.repeat(at.dgu_currents[:, None], STAGES, axis=1)
-        self.stage_circuit = circuit
+        self.last = TakenStep(circuit, *(np.repeat(each[:, None], STAGES, axis=1) for each in at))
         #: J: for each line, the energy lost in cutting its current.
         self.lost = np.zeros(len(self.layout.lines))
         #: J: for each load, what its current and power parts took, withheld and did not get.
@@ -80,16 +92,16 @@ class Network:
         `goal` is the state near which all its stages lie, if that is not the present one.
         """
         ports = self.ports.step(which, self.clock.seconds(end - self.now))
-        # A law that feeds the output current forward magnifies what Newton's method leaves.
-        self._solver.accuracy = self._tolerance * (1e-5 if len(self.ports.watch.jumps) else 1e-3)
+        part = _ACCURACY_WITH_FEEDFORWARD if len(self.ports.watch.jumps) else _ACCURACY
+        self._solver.accuracy = part * self._tolerance
         changes, currents = self._solver.solve(self.circuit, self.state, ports, goal, insist=insist)
         return Step(self.now, end, changes, currents, self.ports.watched(which, currents))
 
     def commit(self, step: Step) -> None:
         """Move to the end of a step."""
-        self.stages, self.stage_currents = self.state[:, None] + step.changes, step.dgu_currents
-        self.state, self.dgu_currents = self.stages[:, -1], step.dgu_currents[:, -1]
-        self.now, self.stage_circuit = step.end, self.circuit
+        self.last = TakenStep(self.circuit, self.state[:, None] + step.changes, step.dgu_currents)
+        self.state, self.dgu_currents = self.last.states[:, -1], step.dgu_currents[:, -1]
+        self.now = step.end
         if len(self.circuit.sinks.loads):
             self._book(self.clock.seconds(step.end - step.origin) * INTEGRAL[:, -1])
 
@@ -97,14 +109,16 @@ class Network:
         sinks, layout = self.circuit.sinks, self.layout
         if self.ledger is None:
             self.ledger = np.zeros((3, len(layout.load_bus)))
-        voltages = self.stages[sinks.bus]
+        voltages = self.last.states[sinks.bus]
         taken = sinks.drawn(voltages) * voltages
-        self.ledger[0, sinks.loads] += taken @ weights
+        self.ledger[TAKEN, sinks.loads] += taken @ weights
         if sinks.curtails:
-            self.ledger[1, sinks.loads] += sinks.withheld(voltages) @ weights
+            self.ledger[WITHHELD, sinks.loads] += sinks.withheld(voltages) @ weights
         if (starved := voltages < sinks.min_voltage).any():
             demand = sinks.power + sinks.current * layout.nominal[sinks.bus, None]
-            self.ledger[2, sinks.loads] += (starved * np.maximum(demand - taken, 0)) @ weights
+            self.ledger[UNSERVED, sinks.loads] += (
+                starved * np.maximum(demand - taken, 0)
+            ) @ weights
 
     def change(self, changes: Sequence[Change]) -> bool:
         """Apply changes at the present step boundary. Return whether any is one."""
@@ -112,44 +126,53 @@ class Network:
         if new is old:
             return False
         if new.closed is not old.closed:  # The breakers act first, so each loss has one cause.
-            self._jump(dataclasses.replace(old, closed=new.closed), old.closed & ~new.closed)
-        self._jump(new, None)
+            switched = dataclasses.replace(old, closed=new.closed)
+            after = allowed_currents(switched, self._currents)
+            self._jump(switched, old.closed & ~new.closed, after)
+        if not new.anchored.all():
+            self._chop(new)
         self.circuit = new
         return True
 
-    def _jump(self, circuit: Circuit, opened: Bools | None) -> None:
-        """Let the line currents jump, because lines have opened or else because loads changed."""
-        if opened is None and circuit.anchored.all():
-            return
-        layout = self.layout
-        before = self.state[layout.size :]
+    @property
+    def _currents(self) -> Floats:
+        return self.state[self.layout.size :]
+
+    def _chop(self, circuit: Circuit) -> None:
+        """At a bus with nothing to take it up, a change of the loads cuts the lines' currents."""
+        layout, before = self.layout, self._currents
         after = allowed_currents(circuit, before)
-        self.state = np.append(self.voltages, after)
-        chopped = np.abs(after) < np.abs(before) * (1 - 1e-6) - 1e-6
-        cut = chopped & (layout.inductance > 0) if opened is None else opened
+        cut = (np.abs(after) < np.abs(before) * (1 - _CUT) - _CUT) & (layout.inductance > 0)
+        lost = self._jump(circuit, cut, after, chopped=True)
+        for k in np.flatnonzero(cut).tolist():
+            ends = layout.from_bus[k], layout.to_bus[k]
+            bus = layout.buses[min(ends, key=lambda end: circuit.anchored[end])]
+            text = (
+                f"{layout.lines[k].name}, at t = {self.time:g} s: a load cuts its current from "
+                f"{before[k]:.4g} A to {after[k] + 0.0:.4g} A, and {lost[k]:.3g} J are counted as "
+                f"lost. A real bus would spike; give {bus} a capacitance to see that."
+            )
+            self._notes.warn("chopped", k, text)
+
+    def _jump(
+        self, circuit: Circuit, cut: Bools, after: Floats, *, chopped: bool = False
+    ) -> Floats:
+        """Let the line currents jump. Return the energy that each of the `cut` lines loses."""
+        before, self.state = self._currents, np.append(self.voltages, after)
         lost = lost_energy(circuit, cut, before, after)
         self.lost = self.lost + lost
         for k in np.flatnonzero(cut).tolist():
-            name, current, energy = layout.lines[k].name, float(before[k]), float(lost[k])
             self._notes.append(
                 {
                     "kind": "breaker",
-                    "line": name,
+                    "line": self.layout.lines[k].name,
                     "time": self.time,
-                    "current": current,
-                    "energy": energy,
-                    "chopped": opened is None,
+                    "current": float(before[k]),
+                    "energy": float(lost[k]),
+                    "chopped": chopped,
                 }
             )
-            if opened is None:
-                ends = layout.from_bus[k], layout.to_bus[k]
-                bus = layout.buses[min(ends, key=lambda end: circuit.anchored[end])]
-                text = (
-                    f"{name}, at t = {self.time:g} s: a load cuts its current from {current:.4g} A "
-                    f"to {after[k] + 0.0:.4g} A, and {energy:.3g} J are counted as lost. A real "
-                    f"bus would spike; give {bus} a capacitance to see that."
-                )
-                self._notes.warn("chopped", k, text)
+        return lost
 
     def follow_levels(self) -> bool:
         """Let the loads' defaults follow setpoints that have risen far. Say if any has."""

@@ -97,7 +97,7 @@ class Ports:
         self.steered = any(port["steered"] for port in ports)
         self.provisional = any(port.get("provisional") for port in ports)
         tables = [unpack(port["watch"]).reshape(-1, WATCH_COLUMNS) for port in ports]
-        counts = np.repeat(np.array([len(table) for table in tables]) // sizes, sizes)
+        counts = np.repeat([len(t) // size for t, size in zip(tables, sizes, strict=True)], sizes)
         weight, jumps, low, high = np.concatenate(tables).T
         bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         owner = np.repeat(np.arange(len(counts)), counts)

@@ -147,7 +147,7 @@ class SourceGroup:
     def change(
         self, changes: Sequence[SourceChange], time: float, *, announced: bool = False
     ) -> None:
-        """Apply changes at a step boundary. An `announced` one is a scenario's event."""
+        """Apply changes at a step boundary, at this time in s. `announced` ones are events."""
         limits_due = False
         for k, key, value in changes:
             if key == "command":  # It is part of the loop, not a disturbance.

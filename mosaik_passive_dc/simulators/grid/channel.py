@@ -1,0 +1,102 @@
+"""A group of sources in a DGU simulator: its inputs and outputs by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.device import FILTER_CURRENT, VOLTAGE
+from mosaik_passive_dc.devices.limits import FREE
+from mosaik_passive_dc.dynamics.exchange.messages import Drive, Packed, Port, pack
+from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.exchange.traces import SourceTrace
+from mosaik_passive_dc.dynamics.sources.group import SourceGroup
+from mosaik_passive_dc.errors import InputError, RunError
+from mosaik_passive_dc.model.refusals import suggest
+from mosaik_passive_dc.simulators.schedule import Setting
+
+TERMINALS = ("V[V]", "I_out[A]", "P_out[W]")
+
+
+class Channel:
+    """The sources that share one port message."""
+
+    def __init__(self, group: SourceGroup) -> None:
+        self.group, self.positions = group, {name: k for k, name in enumerate(group.names)}
+        #: The mosaik entities that its sources are connected with, by full id, with their models.
+        self.neighbours: dict[str, str] = {}
+        #: Whether another simulator may send inputs at any time.
+        self.steered = False
+        #: The tick of the next exchange, and the message for it.
+        self.next = 0
+        self.port: Port = {}
+        self._at_boundary = True
+        self._trace: SourceTrace | None = None
+        #: The setpoints as secondary control last sent them.
+        self._sent_setpoints: Floats | None = None
+
+    def follow(self, tick: int, drive: Drive) -> bool:
+        """Move to this exchange. Return whether changes may act now."""
+        self._at_boundary, self._trace = self.group.follow(tick, drive), None
+        return self._at_boundary and "inputs_wait" not in drive
+
+    def steer(self, setpoints: Floats) -> None:
+        """Take all setpoints at once. Only a change acts, as on every input."""
+        known = self.group.state.setpoints if self._sent_setpoints is None else self._sent_setpoints
+        self.group.steer(setpoints, np.flatnonzero(setpoints != known))
+        self._sent_setpoints = setpoints
+
+    def change(self, settings: Sequence[Setting], *, announced: bool) -> None:
+        """Apply the settings that are its own. `announced` ones are a scenario's events."""
+        if settings:
+            at = self.positions
+            changes = [(at[name], key, value) for name, key, value in settings if name in at]
+            self.group.change(changes, self.group.state.time, announced=announced)
+
+    def answer(self, drive: Drive) -> None:
+        """Make the port for the next exchange, if the network needs a new one."""
+        if self._at_boundary or "again" in drive:
+            try:
+                self.port = self.group.port(drive)
+            except RunError as error:
+                self.port = {"failure": str(error)}
+            self.port["steered"] = self.steered
+        self.next = drive["next"]
+
+    def value(self, name: str, attribute: str) -> float:
+        """One output of one source, at the present time."""
+        group, k = self.group, self.positions[name]
+        if attribute == "I_out[A]":
+            return float(group.output_currents[k])
+        if attribute == "P_out[W]":
+            return float(group.output_currents[k] * group.readings[VOLTAGE, k, -1])
+        if attribute == "T_saturated[s]":
+            return group.log.saturated_for(k, group.state.time)
+        if attribute == "limited":
+            return float(group.limits.side[k] != FREE)
+        if attribute == "SOC" and group.sources[k].keys and not group.limits.batteries.present[k]:
+            raise InputError(f"{name}: has no SOC; give it an energy_capacity.")
+        if attribute not in group.attributes:
+            choices = [*TERMINALS, *group.attributes[FILTER_CURRENT + 1 :]]
+            raise InputError(f"{name}: has no {attribute}; {suggest(attribute, choices)}")
+        return float(group.readings[group.attributes.index(attribute), k, -1])
+
+    def measurements(self) -> Packed:
+        """For secondary control, in rows: V, the filter and output currents, and `limited`."""
+        group = self.group
+        voltages, currents = group.readings[[VOLTAGE, FILTER_CURRENT], :, -1]
+        return pack([voltages, currents, group.output_currents, group.limits.side != FREE])
+
+    def trace(self, simulator_notes: Notes) -> SourceTrace:
+        """For the recorders, which have the voltages from the network."""
+        if self._trace is None:
+            group, recorded = self.group, slice(VOLTAGE + 1, None)
+            trace: SourceTrace = {"notes": group.notes.take() + simulator_notes.take()}
+            if group.state.now == 0:
+                trace["names"], trace["attributes"] = group.names, list(group.attributes[recorded])
+            if self._at_boundary:
+                trace["values"] = pack(group.readings[recorded].transpose(2, 0, 1))
+            self._trace = trace
+        return self._trace
