@@ -1,7 +1,8 @@
 """Ends a step where a signal crosses a bound, beyond which some device's equations change.
 
 Each kind of threshold is a function that states its signals and their bounds. One locator finds
-the first crossing on the collocation polynomial, also if the signal returns within the step.
+the first crossing on the collocation polynomial, also if the signal returns within the step. It
+samples the step at 40 intervals, so it can miss an excursion that is shorter than one of them.
 """
 
 from __future__ import annotations
