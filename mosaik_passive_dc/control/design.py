@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.certificate import Certificate, certify
-from mosaik_passive_dc.control.frequency.figures import describe_source, pole_figures
+from mosaik_passive_dc.control.design_summary import DesignSummary
 from mosaik_passive_dc.control.frequency.impedance import (
     DELAY_IN_PERIODS,
     Impedance,
@@ -110,6 +110,7 @@ class Design:
 
     @property
     def _node_is_passive(self) -> bool:
+        """The certificate leaves the delay out, so a sampled loop is also checked by frequency."""
         if not (self.certificate.passive and self.sample_rate and self.impedance):
             return self.certificate.passive
         port = port_of(self.impedance)
@@ -155,7 +156,7 @@ class Design:
         )
 
     def flaw(self) -> str | None:
-        """The doubt about the law itself, whatever the converter."""
+        """Why the law itself is not certified, whatever the converter, or None if it is."""
         if self.controller == "external":
             return "its controller is external, so nothing is known of its stability"
         if self.sample_rate and self.least_sample_rate is not None:
@@ -171,7 +172,9 @@ class Design:
                     f"{rate} is not certified: with that delay the DGU is not passive, so "
                     "stability depends on the grid"
                 )
-        if self.certificate.passive if self.control_cost is None else self.certificate.optimal:
+        # Gains that have no control cost can only be passive.
+        proved = self.certificate.passive if self.control_cost is None else self.certificate.optimal
+        if proved:
             return None
         if self.controller == "pi":
             if self.poles.real.max() >= 0:
@@ -193,38 +196,19 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """The design in plain JSON values, as summary.json holds it."""
-        plain = describe_source(self.impedance)
-        if self.impedance is None and self.controller != "external":
-            plain.update(pole_figures(self.poles))
-        return {
-            **plain,
-            "gains": (self.gains[0] if len(self.gains) == 1 else self.gains).tolist(),
-            "control_cost": self.control_cost,
-            "max_control_cost": self.max_control_cost,
-            "storage": None if self.storage is None else self.storage.tolist(),
-            "certified": self.certified,
-            **vars(self.certificate),
-            "passive": self.passive,
-            "strictly_passive": self.passive and self.certificate.strictly_passive,
-            "optimal": self.passive and self.certificate.optimal,
-            "controller": self.controller,
-            "converter": self.converter,
-            "sample_rate": self.sample_rate,
-            "least_sample_rate": self.least_sample_rate,
-            "tolerances": self.tolerances,
-        }
+        return summary_of(self).to_dict()
 
     def _repr_html_(self) -> str:
         """What Jupyter shows."""
-        plain = self.to_dict()
+        summary = summary_of(self)
         rows = {
             "verdict": self.doubt() or "certified",
             "gains": np.array2string(self.gains, precision=5, separator=", "),
             "poles [rad/s]": ", ".join(f"{pole:.4g}" for pole in self.poles.tolist()),
-            "control cost": plain["control_cost"],
-            "damping": plain["damping"],
-            "window [s]": plain["window"] and " to ".join(map(_shown, plain["window"])),
-            "least sample rate [Hz]": plain["least_sample_rate"],
+            "control cost": summary.control_cost,
+            "damping": summary.damping,
+            "window [s]": " to ".join(map(_shown, summary.window)) if summary.window else None,
+            "least sample rate [Hz]": summary.least_sample_rate,
         }
         cells = "".join(
             f"<tr><th>{heading}</th><td>{html.escape(_shown(value))}</td></tr>"
@@ -235,7 +219,35 @@ class Design:
 
 
 def _shown(value: str | float | None) -> str:
-    return "∞" if value is None else value if isinstance(value, str) else f"{value:.4g}"
+    if value is None:
+        return "∞"
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def summary_of(design: Design) -> DesignSummary:
+    """What results and reports say of a design."""
+    certificate, gains = design.certificate, design.gains
+    summary = DesignSummary(
+        gains=(gains[0] if len(gains) == 1 else gains).tolist(),
+        control_cost=design.control_cost,
+        max_control_cost=design.max_control_cost,
+        storage=None if design.storage is None else design.storage.tolist(),
+        certified=design.certified,
+        passive=design.passive,
+        strictly_passive=design.passive and certificate.strictly_passive,
+        optimal=design.passive and certificate.optimal,
+        passivity_margin=certificate.passivity_margin,
+        optimality_margin=certificate.optimality_margin,
+        port_error=certificate.port_error,
+        controller=design.controller,
+        converter=design.converter,
+        sample_rate=design.sample_rate,
+        least_sample_rate=design.least_sample_rate,
+        tolerances=design.tolerances,
+    )
+    if design.impedance is None and design.controller != "external":  # It has several ports.
+        return summary.with_poles(design.poles)
+    return summary.with_impedance(design.impedance)
 
 
 def from_storage(node: LinearNode, storage: Floats, cost: float, bounded: bool = True) -> Design:
@@ -254,9 +266,10 @@ def analyse_gains(node: LinearNode, gains: ArrayLike) -> Design:
     """Search for a storage function that makes given gains passive and, if possible, optimal."""
     K = as_matrix("gains", gains, node.Bu.shape[1], len(node.A))
     if (found := find_optimal_storage(node, K)) is not None:
-        certificate = certify(node, K, *found)
+        optimal_storage, cost = found
+        certificate = certify(node, K, optimal_storage, cost)
         if certificate.optimal:
-            return Design(node, K, found[0], found[1], None, certificate)
+            return Design(node, K, optimal_storage, cost, None, certificate)
     storage, certificate = _passivity(node, K)
     return Design(node, K, storage, None, None, certificate)
 
@@ -268,8 +281,9 @@ def with_feedforward(node: LinearNode, gains: ArrayLike, feed: tuple[float, floa
     port = port_of(design.impedance) if design.impedance else None
     if port is not None and not port.passive:  # That settles it, without a solver.
         return design
-    seen = LinearNode(node.A, node.Bu, node.B - node.Bu * feed[1], node.C)
-    storage, certificate = _passivity(seen, K)
+    # The gain on i_out changes how the port's current enters, so it is folded into B.
+    fed_forward = LinearNode(node.A, node.Bu, node.B - node.Bu * feed[1], node.C)
+    storage, certificate = _passivity(fed_forward, K)
     return replace(design, storage=storage, certificate=certificate)
 
 
