@@ -3,39 +3,41 @@
 from __future__ import annotations
 
 import functools
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import ConfigDict, Field, PrivateAttr, StrictInt, model_validator
 
-from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
+from mosaik_passive_dc.model.events import EVENT_KEYS, SECONDARY, Event, Series, Timeline
 from mosaik_passive_dc.model.fields import (
-    Amperes,
     Date,
     FileName,
-    Flag,
     Name,
     NotNegative,
     Number,
     Positive,
     Seconds,
-    Siemens,
     Table,
     Volts,
-    Watts,
 )
 
-#: The `target` of events that act on the secondary controller's links.
-SECONDARY = "secondary"
-#: What an event may change, by the kind of its target.
-EVENT_KEYS = {
-    "dgu": ("setpoint", "control_cost", "enabled", "max_current", "min_current"),
-    "load": ("conductance", "current", "power"),
-    "line": ("closed",),
-    SECONDARY: ("up", "link"),
-}
+__all__ = [
+    "EVENT_KEYS",
+    "SECONDARY",
+    "CsvOptions",
+    "Event",
+    "Integration",
+    "Profile",
+    "Scenario",
+    "Secondary",
+    "Series",
+    "Simulation",
+    "Tables",
+    "element_tables",
+    "timeline_of",
+]
+
 Count = Annotated[StrictInt, Positive]
 
 
@@ -81,46 +83,6 @@ class Simulation(Integration):
     """The date of time 0, for profiles with dates. Default: their first row."""
 
 
-class Event(Table):
-    """A change to one element at a given time."""
-
-    time: Annotated[Seconds, NotNegative]
-    """s."""
-    target: Name
-    """The name of a load, line or DGU, or "secondary"."""
-    conductance: Annotated[Siemens, NotNegative] | None = None
-    """S: for a load."""
-    current: Amperes | None = None
-    """A: for a load."""
-    power: Watts | None = None
-    """W: for a load."""
-    closed: Flag | None = None
-    """For a line."""
-    setpoint: Annotated[Volts, NotNegative] | None = None
-    """V: for a DGU."""
-    control_cost: Annotated[Number, Positive] | None = None
-    """For a DGU."""
-    enabled: Flag | None = None
-    """For a DGU."""
-    max_current: Amperes | None = None
-    """A: for a DGU."""
-    min_current: Amperes | None = None
-    """A: for a DGU."""
-    up: Flag | None = None
-    """For "secondary": whether its links carry messages."""
-    link: tuple[Name, Name] | None = None
-    """For "secondary": the one link that is meant. Default: all."""
-
-    @property
-    def changes(self) -> dict[str, Any]:
-        """The keys that the event sets, with their values."""
-        return {
-            key: value
-            for key, value in vars(self).items()
-            if value is not None and key not in ("time", "target")
-        }
-
-
 class CsvOptions(Table):
     """What a CSV file may leave open."""
 
@@ -160,28 +122,6 @@ class Tables(CsvOptions):
     load: FileName | None = None
     line: FileName | None = None
     event: FileName | None = None
-
-
-class Series(NamedTuple):
-    """The values of one key over a run, in SI units. Each holds from its time on."""
-
-    target: str
-    key: str
-    #: s: rising from 0.
-    times: Floats
-    #: Flags are 0 and 1.
-    values: Floats
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Series)
-            and (self.target, self.key) == (other.target, other.key)
-            and np.array_equal(self.times, other.times)
-            and np.array_equal(self.values, other.values)
-        )
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
 
 
 class Secondary(Table):
@@ -264,29 +204,15 @@ class Scenario(Table):
         An event holds until the profile's next change, and wins at the same time. A key that is
         not set counts as NaN.
         """
-        own, changes = self._settings
-        start = getattr(own[target], key) if target in own else True  # Links start up.
-        values = {0.0: start, **changes.get((target, key), {})}
-        times = sorted(values)
-        return Series(target, key, np.array(times), np.array([values[t] for t in times], float))
+        return self._timeline.history(target, key)
 
     @functools.cached_property
-    def _settings(self) -> tuple[dict[str, Table], dict[tuple[str, str], dict[float, float]]]:
-        """The elements by name, and by target and key what is set at each time."""
-        changes = {
-            (each.target, each.key): dict(
-                zip(each.times.tolist(), each.values.tolist(), strict=True)
-            )
-            for each in self.series
-        }
-        for event in self.events:
-            for key, value in event.changes.items() if event.link is None else ():
-                changes.setdefault((event.target, key), {})[event.time] = value
-        return {each.name: each for each in (*self.dgus, *self.loads, *self.lines)}, changes
+    def _timeline(self) -> Timeline:
+        return Timeline((*self.dgus, *self.loads, *self.lines), self.events, self.series)
 
     def __copy__(self) -> Self:
         copy = super().__copy__()  # `model_copy` goes on to change what these were derived from.
-        for cached in ("buses", "_settings"):
+        for cached in ("buses", "_timeline"):
             vars(copy).pop(cached, None)
         return copy
 
@@ -299,8 +225,20 @@ class Scenario(Table):
         if "tolerance" in self.simulation.model_fields_set:  # Left out, it follows the voltage.
             tables["simulation"]["tolerance"] = self.simulation.tolerance
         if self._replaced:
-            named = {t["name"]: t for kind in ("dgu", "load", "line") for t in tables.get(kind, ())}
+            named = element_tables(tables)
             for (target, key), value in self._replaced.items():
                 named[target].pop(key, None)
-                named[target].update({} if value is None else {key: value})
+                if value is not None:
+                    named[target][key] = value
         return tables
+
+
+def timeline_of(scenario: Scenario) -> Timeline:
+    """All that the scenario's events and profiles change. It is built once for each scenario."""
+    return scenario._timeline
+
+
+def element_tables(tables: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Of what `Scenario.to_dict` gives, the tables of the DGUs, loads and lines by name."""
+    kinds = ("dgu", "load", "line")
+    return {table["name"]: table for kind in kinds for table in tables.get(kind, ())}

@@ -1,4 +1,4 @@
-"""What events and profiles do to a scenario over time, and whether that can be run."""
+"""Puts the profiles' values into a scenario, and checks that its changes can be run."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.model.elements import DGU, Named
 from mosaik_passive_dc.model.references import clash, event_label
 from mosaik_passive_dc.model.refusals import validated
-from mosaik_passive_dc.model.scenario import Scenario, Series
+from mosaik_passive_dc.model.scenario import Scenario, Series, timeline_of
 
 E = TypeVar("E", bound=Named)
 
@@ -66,24 +65,27 @@ def tick_problems(scenario: Scenario, ticks: Callable[[float], int]) -> list[str
     for number, each in enumerate(scenario.series, 1):
         times = each.times.tolist()
         merged = np.flatnonzero(np.diff([float(ticks(time)) for time in times]) == 0)
-        problems += [
-            f"profile {number} ({each.target}): its rows at {times[k]!r} s and {times[k + 1]!r} s "
-            "are on one tick; thin the profile, or lower time_resolution"
-            for k in merged[:1]
-        ]
+        if len(merged):
+            k = merged[0]
+            problems.append(
+                f"profile {number} ({each.target}): its rows at {times[k]!r} s and "
+                f"{times[k + 1]!r} s are on one tick; thin the profile, or lower time_resolution"
+            )
     return problems
 
 
 def course_problems(scenario: Scenario) -> Iterator[str]:
     """Find the times at which a DGU's keys, each valid alone, contradict each other."""
-    changed = {(each.target, each.key) for each in scenario.series}
-    changed |= {(event.target, key) for event in scenario.events for key in event.changes}
-    for dgu in scenario.dgus if changed else ():
-        if {(dgu.name, "min_current"), (dgu.name, "max_current")} & changed:
+    changed = timeline_of(scenario).changed_keys
+    for dgu in scenario.dgus:
+        keys = changed.get(dgu.name, ())
+        if "min_current" in keys or "max_current" in keys:
             yield from _crossing_limits(scenario, dgu)
-        if dgu.kind.has_diode_path and (dgu.name, "setpoint") in changed:
+        if "setpoint" in keys and dgu.kind.has_diode_path:
             _, _, times, setpoints = scenario.history(dgu.name, "setpoint")
-            for k in np.flatnonzero(setpoints <= (dgu.source_voltage or 0))[:1]:
+            too_low = setpoints <= (dgu.source_voltage or 0)
+            if too_low.any():
+                k = too_low.argmax()
                 yield (
                     f"{dgu.name}: at {times[k]:g} s, setpoint = {setpoints[k]:g} is not above "
                     f"source_voltage = {dgu.source_voltage:g}, as a {dgu.converter} needs; raise "
@@ -92,9 +94,10 @@ def course_problems(scenario: Scenario) -> Iterator[str]:
 
 
 def _crossing_limits(scenario: Scenario, dgu: DGU) -> Iterator[str]:
-    limits = [scenario.history(dgu.name, key) for key in ("min_current", "max_current")]
-    times = np.union1d(limits[0].times, limits[1].times)
-    for time, *pair in zip(times, *(_held(each, times).tolist() for each in limits), strict=True):
+    lower = scenario.history(dgu.name, "min_current")
+    upper = scenario.history(dgu.name, "max_current")
+    times = np.union1d(lower.times, upper.times)
+    for time, *pair in zip(times, lower.at(times).tolist(), upper.at(times).tolist(), strict=True):
         try:
             current_limits(*(None if math.isnan(limit) else limit for limit in pair))
         except ValueError as error:
@@ -107,7 +110,3 @@ def _files(scenario: Scenario, dgu: DGU, *keys: str) -> str:
     """Where to look, if profiles set these keys."""
     found = [each for each in scenario.profiles if each.target == dgu.name and each.key in keys]
     return "".join(f"; {each.key} comes from {each.file}" for each in found)
-
-
-def _held(series: Series, times: Floats) -> Floats:
-    return series.values[np.searchsorted(series.times, times, side="right") - 1]

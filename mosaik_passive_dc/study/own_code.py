@@ -10,7 +10,7 @@ from mosaik_passive_dc.devices.user.own_source import Source
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.own_objects import check_own_object
 from mosaik_passive_dc.model.refusals import show, suggest
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 
 Laws = Mapping[str, Law]
 Sources = Mapping[str, Source]
@@ -67,8 +67,7 @@ class OwnCode:
         for name in filter(dgus.__contains__, self.sources):
             if name in self.laws:
                 yield f"{name}: is in both laws and sources, but a source has its own law; keep one"
-            keys = [key for e in scenario.events if e.target == name for key in e.changes]
-            keys += [each.key for each in scenario.series if each.target == name]
+            keys = list(timeline_of(scenario).changed_keys.get(name, ()))
             if not dgus[name].enabled:
                 keys.append("enabled")
             if dgus[name].energy_capacity is not None:

@@ -18,7 +18,7 @@ from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
 from mosaik_passive_dc.errors import GridWarning, InputError, RunError
 from mosaik_passive_dc.model.refusals import show
-from mosaik_passive_dc.model.scenario import Event
+from mosaik_passive_dc.model.scenario import Event, timeline_of
 from mosaik_passive_dc.results.recording import Listeners, Recording, Subject
 from mosaik_passive_dc.results.summing import summarise
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
@@ -260,7 +260,7 @@ def _subject(
             table["rating"] = dgus[name]["rating"]
     tables["dgu"] = list((dgus | own).values())
     moments: dict[int, list[str]] = {}
-    for event in scenario.timeline if scenario else ():
+    for event in timeline_of(scenario).events if scenario else ():
         moments.setdefault(clock.ticks(event.time), []).append(_describe(event))
     ids = [entity.eid for entity, _ in pairs]
     unique = {

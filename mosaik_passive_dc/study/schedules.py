@@ -2,63 +2,75 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.elements import DGU
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
+from mosaik_passive_dc.model.scenario import SECONDARY, Scenario, timeline_of
 from mosaik_passive_dc.simulators.schedule import DGU_EVENT, STOP, Profile, Scheduled
 
 
-def schedules_of(
-    scenario: Scenario, clock: Clock, groups: Sequence[Sequence[DGU]]
-) -> list[tuple[list[Scheduled], list[Profile]]]:
-    """The events and profiles for each DGU simulator, and then for the network."""
-    group_of = {dgu.name: k for k, group in enumerate(groups) for dgu in group}
-    schedules: list[tuple[list[Scheduled], list[Profile]]] = [
-        ([], []) for _ in range(len(groups) + 1)
-    ]
-    stops, samples = schedules[-1]
-    stops.append((clock.ticks(scenario.simulation.duration), "", STOP, 0.0))
-    for event in scenario.timeline:
-        tick, name = clock.ticks(event.time), event.target
-        if name in group_of or (scenario.secondary and name == SECONDARY):
-            stops.append((tick, name, DGU_EVENT if name in group_of else STOP, 0.0))
-        if not (scenario.secondary and name == SECONDARY):
-            schedules[group_of.get(name, -1)][0].extend(
-                (tick, name, *c) for c in event.changes.items()
-            )
-    for name, key, times, values in scenario.series:
-        profile = pack(times[1:]), pack(values[1:])
-        if name in group_of or (scenario.secondary and name == SECONDARY):
-            samples.append((name, DGU_EVENT if key == "enabled" else STOP, *profile))
-        if not (scenario.secondary and name == SECONDARY):
-            schedules[group_of.get(name, -1)][1].append((name, key, *profile))
+class Plan(NamedTuple):
+    """What one simulator's `prepare` takes."""
+
+    events: list[Scheduled]
+    profiles: list[Profile]
+
+
+def schedules_of(scenario: Scenario, clock: Clock, groups: Sequence[Sequence[DGU]]) -> list[Plan]:
+    """A plan for each DGU simulator, and then one for the network.
+
+    The network sets the steps, so it also learns when the DGUs and the links change.
+    """
+    timeline = timeline_of(scenario)
+    plans = [Plan([], []) for _ in groups]
+    of_dgu = {dgu.name: plan for plan, group in zip(plans, groups, strict=True) for dgu in group}
+    network = Plan([(clock.ticks(scenario.simulation.duration), "", STOP, 0.0)], [])
+    # Without secondary control, a load or a line may have its name.
+    links = SECONDARY if scenario.secondary else None
+    shifted = "setpoint" if scenario.secondary else None
+
+    for change in timeline.event_changes:
+        tick, name = clock.ticks(change.time), change.target
+        if name in of_dgu:
+            network.events.append((tick, name, DGU_EVENT, 0.0))
+            if change.key != shifted:
+                of_dgu[name].events.append((tick, name, change.key, change.value))
+        elif name == links:
+            network.events.append((tick, name, STOP, 0.0))
+        else:
+            network.events.append((tick, name, change.key, change.value))
+
+    for name, key, times, values in timeline.series:
+        rows = pack(times[1:]), pack(values[1:])  # The element starts with the first value.
+        if name in of_dgu:
+            network.profiles.append((name, DGU_EVENT if key == "enabled" else STOP, *rows))
+            if key != shifted:
+                of_dgu[name].profiles.append((name, key, *rows))
+        elif name == links:
+            network.profiles.append((name, STOP, *rows))
+        else:
+            network.profiles.append((name, key, *rows))
+
     if scenario.secondary:
-        for events, profiles in schedules[:-1]:
-            _keep_corrections(scenario, clock, events, profiles)
-    return schedules
+        _add_setpoint_shifts(scenario, clock, of_dgu)
+    return [*plans, network]
 
 
-def _keep_corrections(
-    scenario: Scenario, clock: Clock, events: list[Scheduled], profiles: list[Profile]
-) -> None:
-    """Under secondary control a new setpoint shifts the DGU's, with the controller's correction."""
-    moved = {name for _, name, key, _ in events if key == "setpoint"}
-    moved |= {name for name, key, _, _ in profiles if key == "setpoint"}
-    events[:] = [each for each in events if each[2] != "setpoint"]
-    profiles[:] = [each for each in profiles if each[1] != "setpoint"]
-    own = {dgu.name: dgu.setpoint for dgu in scenario.dgus}
-    announced = {(event.target, event.time) for event in scenario.events}
-    for name in sorted(moved):
-        _, _, times, values = scenario.history(name, "setpoint")
-        shifts = np.diff(values, prepend=own[name])
-        is_event = np.array([(name, time) in announced for time in times.tolist()])
-        pairs = itertools.compress(zip(times.tolist(), shifts.tolist(), strict=True), is_event)
-        events += [(clock.ticks(time), name, "shift", shift) for time, shift in pairs]
-        if (sampled := ~is_event & (shifts != 0)).any():
-            profiles.append((name, "shift", pack(times[sampled]), pack(shifts[sampled])))
+def _add_setpoint_shifts(scenario: Scenario, clock: Clock, of_dgu: Mapping[str, Plan]) -> None:
+    """Under secondary control a new setpoint is sent as a shift, which keeps the correction."""
+    timeline = timeline_of(scenario)
+    first = {dgu.name: dgu.setpoint for dgu in scenario.dgus}
+    events = {(event.target, event.time) for event in timeline.events}
+    for name, _, times, values in timeline.histories("setpoint"):
+        shifts = np.diff(values, prepend=first[name])
+        is_event = np.array([(name, time) in events for time in times.tolist()])
+        for time, shift in zip(times[is_event].tolist(), shifts[is_event].tolist(), strict=True):
+            of_dgu[name].events.append((clock.ticks(time), name, "shift", shift))
+        is_row = ~is_event & (shifts != 0)
+        if is_row.any():
+            of_dgu[name].profiles.append((name, "shift", pack(times[is_row]), pack(shifts[is_row])))

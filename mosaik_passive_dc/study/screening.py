@@ -14,7 +14,7 @@ import numpy as np
 
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
+from mosaik_passive_dc.model.scenario import SECONDARY, Scenario, element_tables, timeline_of
 from mosaik_passive_dc.report.words import count, duration, listed
 from mosaik_passive_dc.results.cases import Outage
 from mosaik_passive_dc.results.outcome import Outcome
@@ -113,18 +113,18 @@ def screen(
 def _at_rest(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
     """The tables of the grid as it is at time 0, and what that leaves out."""
     tables, notes = scenario.to_dict(), []
-    named = {t["name"]: t for kind in ("dgu", "load", "line") for t in tables.get(kind, ())}
-    settings = [(each.target, each.key, float(each.values[0])) for each in scenario.series]
-    settings += [(e.target, *s) for e in scenario.events if not e.time for s in e.changes.items()]
-    ramped = []
-    for dgu in scenario.dgus:
-        setpoints = scenario.history(dgu.name, "setpoint").values
-        if setpoints[0] < setpoints.max() / 2:
-            settings.append((dgu.name, "setpoint", float(setpoints.max())))
-            ramped.append(dgu.name)
-    for target, key, value in settings:
-        if target in named:
-            named[target][key] = bool(value) if key in _SWITCH.values() else value
+    timeline, named = timeline_of(scenario), element_tables(tables)
+    for name, values in timeline.values_at(0.0).items():
+        if name in named:
+            named[name].update(values)
+    top = {
+        each.target: float(each.values.max())
+        for each in timeline.histories("setpoint")
+        if each.values[0] < each.values.max() / 2
+    }
+    ramped = [dgu.name for dgu in scenario.dgus if dgu.name in top]
+    for name in ramped:
+        named[name]["setpoint"] = top[name]
     for table in named.values():
         for key in ("initial_current", "initial_voltage", "initial_integrator"):
             table.pop(key, None)

@@ -9,16 +9,16 @@ import mosaik
 import numpy as np
 from mosaik.async_scenario import Entity
 
+from mosaik_passive_dc.control.design_summary import designs_from_dicts
 from mosaik_passive_dc.control.secondary.messages import no_messages
 from mosaik_passive_dc.control.secondary.tuning import Tuning, tune
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
-from mosaik_passive_dc.verdict.design_report import moving_setpoints
 
 
 def wire_secondary(
@@ -36,7 +36,8 @@ def wire_secondary(
     secondary, clock = scenario.secondary, Clock(world.time_resolution)
     assert secondary is not None
     dgus = {dgu.name: dgu for dgu in scenario.dgus}
-    tuning = tune(scenario, {name: entities[name].extra_info["design"] for name in dgus})
+    designs = designs_from_dicts({name: entities[name].extra_info["design"] for name in dgus})
+    tuning = tune(scenario, designs)
     period, central = clock.ticks(secondary.period), secondary.kind == "central"
     timing = {"step_size": period, "timeout": tuning.timeout}
     if central and secondary.voltage_gain is None:
@@ -126,21 +127,15 @@ def _setpoints(scenario: Scenario, delay: float) -> list[Profile]:
     """
     return [
         (name, key, pack(times - early), pack(values))
-        for name, _, times, values in moving_setpoints(scenario)
+        for name, _, times, values in timeline_of(scenario).histories("setpoint")
         for key, early in (("setpoint", 0.0), ("base", delay))
     ]
 
 
 def _outages(scenario: Scenario, clock: Clock) -> list[Scheduled]:
-    """When links go down and up. Of a profile's row and an event at one time, the event wins."""
-    changes: list[Scheduled] = [
-        (clock.ticks(time), ALL, "up", up)
-        for each in scenario.series
-        if each.target == SECONDARY
-        for time, up in zip(each.times.tolist(), each.values.tolist(), strict=True)
-    ]
-    for event in scenario.timeline:
-        if event.target == SECONDARY and event.up is not None:
-            names = [_link(*event.link), _link(*event.link[::-1])] if event.link else [ALL]
-            changes += [(clock.ticks(event.time), name, "up", event.up) for name in names]
+    """When links go down and up."""
+    changes: list[Scheduled] = []
+    for change in timeline_of(scenario).changes("up"):
+        names = [_link(*change.link), _link(*change.link[::-1])] if change.link else [ALL]
+        changes += [(clock.ticks(change.time), name, "up", change.value) for name in names]
     return changes

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.design_summary import designs_from_dicts, designs_to_dicts
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Note, Notes
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
-from mosaik_passive_dc.model.scenario import Scenario, Series
+from mosaik_passive_dc.model.events import Series, Timeline
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.verdict.check import StabilityCheck
 from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
@@ -62,7 +64,7 @@ class _Standstill:
             offer["buses"] = [dgu.bus for dgu in group]
         self.ports = ports = Ports(offers)
         by_name = dict(zip(ports.names, itertools.chain(*described), strict=True))
-        self.designs = {dgu.name: by_name[dgu.name] for dgu in scenario.dgus}
+        self.designs = designs_from_dicts({dgu.name: by_name[dgu.name] for dgu in scenario.dgus})
         highest = highest_setpoints(scenario)
         levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
         layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)
@@ -104,16 +106,10 @@ class _Standstill:
         return there
 
 
-def moving_setpoints(scenario: Scenario) -> list[Series]:
-    """The history of each setpoint that an event or a profile changes, in the order of names."""
-    moved = {event.target for event in scenario.events if event.setpoint is not None}
-    moved |= {each.target for each in scenario.series if each.key == "setpoint"}
-    return [scenario.history(name, "setpoint") for name in sorted(moved)]
-
-
 def highest_setpoints(scenario: Scenario) -> dict[str, float]:
     """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
-    return {each.target: float(each.values.max()) for each in moving_setpoints(scenario)}
+    setpoints = timeline_of(scenario).histories("setpoint")
+    return {each.target: float(each.values.max()) for each in setpoints}
 
 
 def starting_point(scenario: Scenario) -> StartingPoint:
@@ -141,7 +137,7 @@ def design_report(scenario: Scenario) -> DesignReport:
     """It covers the equilibria at the start, after each event, and at the profiles' extremes."""
     grid, voltages = _Standstill(scenario), None
     with np.errstate(all="ignore"):
-        for time, changes in [(0.0, []), *_moments(scenario)]:
+        for time, changes in [(0.0, []), *_moments(timeline_of(scenario))]:
             grid.change(time, changes)
             voltages = grid.examine(time, voltages)
         if voltages is not None:
@@ -150,7 +146,7 @@ def design_report(scenario: Scenario) -> DesignReport:
     warnings = [note for note in notes if note["kind"] == "warning"]
     reports = [note["windows"] for note in notes if note["kind"] == "stability" and note["windows"]]
     designs, windows = grid.designs.values(), reports[-1] if reports else None
-    certified = all(each["certified"] for each in (*designs, *warnings))
+    certified = all(each.certified for each in designs) and all(n["certified"] for n in warnings)
     report: DesignReport = {
         "certified": certified,
         "stability": grid.check.level,
@@ -158,14 +154,14 @@ def design_report(scenario: Scenario) -> DesignReport:
             certified=certified,
             stability=grid.check.level,
             windows=windows,
-            optimal=all(design["optimal"] for design in designs),
+            optimal=all(design.optimal for design in designs),
             near_equilibria=any(
                 scenario.history(e.name, "power").values.any() for e in scenario.loads
             ),
             secondary=scenario.secondary is not None,
         ),
         "warnings": [*scenario.warnings, *(note["text"] for note in warnings)],
-        "dgus": grid.designs,
+        "dgus": designs_to_dicts(grid.designs),
         "windows": windows,
     }
     if scenario.secondary:
@@ -174,26 +170,30 @@ def design_report(scenario: Scenario) -> DesignReport:
     return report
 
 
-def _moments(scenario: Scenario) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:
+def _moments(timeline: Timeline) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:
     """The times to examine, each with what has changed since the one before."""
-    changes = [
-        (time, each.target, each.key, value)
-        for each in scenario.series
-        for time, value in zip(each.times[1:].tolist(), each.values[1:].tolist(), strict=True)
-    ]
-    times = {change[0] for change in changes}
-    if len(times) > _MAX_SAMPLES:
-        every = np.array(sorted(times))
-        held = [s.values[np.searchsorted(s.times, every, "right") - 1] for s in scenario.series]
-        powers = [v for v, each in zip(held, scenario.series, strict=True) if each.key == "power"]
-        courses = np.array([*held, sum(powers, 0 * every)])
-        times = set(every[np.append(courses.argmin(axis=1), courses.argmax(axis=1))].tolist())
-        times |= {change[0] for change in changes if change[2] in ("closed", "enabled")}
-    times |= {event.time for event in scenario.events}
-    changes += [(e.time, e.target, *pair) for e in scenario.events for pair in e.changes.items()]
+    times = _profile_times(timeline.series) | {event.time for event in timeline.events}
     pending: dict[tuple[str, str], float] = {}
-    for time, together in itertools.groupby(sorted(changes, key=lambda c: c[0]), lambda c: c[0]):
-        pending.update({(name, key): value for _, name, key, value in together})
+    # The elements start with the profiles' first values.
+    changes = (change for change in timeline.changes() if change.is_event or change.time > 0)
+    for time, together in itertools.groupby(changes, lambda change: change.time):
+        for change in together:
+            pending[change.target, change.key] = change.value
         if time in times:
-            yield time, [(*place, value) for place, value in pending.items()]
+            yield time, [(name, key, value) for (name, key), value in pending.items()]
             pending = {}
+
+
+def _profile_times(series: Sequence[Series]) -> set[float]:
+    """s: when the profiles change. Of very many times, those of the extremes and of switching."""
+    every = np.unique(np.concatenate([np.zeros(0), *(each.times[1:] for each in series)]))
+    if len(every) <= _MAX_SAMPLES:
+        return set(every.tolist())
+    powers = [each.at(every) for each in series if each.key == "power"]
+    total_power = sum(powers, np.zeros(len(every)))
+    values = np.array([*(each.at(every) for each in series), total_power])
+    times = set(every[np.append(values.argmin(axis=1), values.argmax(axis=1))].tolist())
+    for each in series:
+        if each.key in ("closed", "enabled"):
+            times.update(each.times[1:].tolist())
+    return times

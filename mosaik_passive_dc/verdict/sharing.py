@@ -7,10 +7,11 @@ from typing import TypedDict
 
 import numpy as np
 
+from mosaik_passive_dc.control.design_summary import Designs
 from mosaik_passive_dc.control.secondary.graph import SharingGraph
 from mosaik_passive_dc.control.secondary.modes import loop_modes
-from mosaik_passive_dc.control.secondary.tuning import Designs, tune
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.control.secondary.tuning import tune
+from mosaik_passive_dc.model.scenario import Scenario, Secondary, timeline_of
 
 #: The time constants that it takes to come within 2 %.
 _SETTLING = 4
@@ -30,7 +31,7 @@ class SharingForecast(TypedDict):
 
 
 def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
-    """Find the slowest mode of the secondary loop. `designs` is as in a summary's "dgus"."""
+    """Find the slowest mode of the secondary loop."""
     secondary, duration = scenario.secondary, scenario.simulation.duration
     assert secondary is not None
     tuning = tune(scenario, designs)
@@ -45,37 +46,49 @@ def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
     if secondary.loss == 1:
         forecast["warnings"].append("secondary: loss = 1 lets no message through; lower it.")
         return forecast
-    switched = {event.target for event in scenario.events} | {s.target for s in scenario.series}
-    first = tuple(line.closed for line in scenario.lines)
-    last = tuple(
-        bool(scenario.history(line.name, "closed").values[-1]) if line.name in switched else closed
-        for line, closed in zip(scenario.lines, first, strict=True)
-    )
+    at_the_end = timeline_of(scenario).elements_at(scenario.lines, math.inf)
+    topologies = {tuple(line.closed for line in lines) for lines in (scenario.lines, at_the_end)}
     factors = []
-    for closed in {first, last}:
+    for closed in topologies:
         modes, complete = loop_modes(scenario, designs, tuning, SharingGraph(scenario, closed))
         factors += np.abs(modes).tolist()
         forecast["all_modes"] &= complete
-    if not any(factors) or not {"voltage_gain", "sharing_gain"} & gains.keys():
+    acts = "voltage_gain" in gains or "sharing_gain" in gains
+    if not (acts and any(factors)):
         return forecast
-    keys = ("voltage_gain", "sharing_gain", "consensus_gain")
-    given = [f"{key} = {value:g}" for key in keys if (value := getattr(secondary, key))]
-    if (factor := max(factors)) >= 1:
+    factor = max(factors)
+    if factor >= 1:
         forecast["stable"] = False
-        forecast["warnings"].append(
-            f"secondary: the loop is unstable: a mode grows by {100 * (factor - 1):.3g} % each "
-            f"period; lower {' or '.join(given or keys[:2])}, or lengthen "
-            f"period = {secondary.period:g}."
-        )
+        forecast["warnings"].append(_unstable(secondary, factor))
         return forecast
-    forecast["time_constant"] = slowest = -secondary.period / math.log(factor)
-    if _SETTLING * slowest > duration:
-        remedies = [f"raise duration = {duration:g}"]
-        remedies += [f"leave out {' and '.join(given)}"] * bool(given)
-        remedies += ["add links", 'use kind = "central"'] * (secondary.kind != "central")
-        forecast["warnings"].append(
-            f"secondary: its slowest time constant is {slowest:.3g} s, so it needs about "
-            f"{_SETTLING * slowest:.3g} s to settle, which is longer than the run; "
-            f"{', or '.join(remedies)}."
-        )
+    time_constant = -secondary.period / math.log(factor)
+    forecast["time_constant"] = time_constant
+    if _SETTLING * time_constant > duration:
+        forecast["warnings"].append(_too_slow(secondary, time_constant, duration))
     return forecast
+
+
+def _given_gains(secondary: Secondary) -> list[str]:
+    keys = ("voltage_gain", "sharing_gain", "consensus_gain")
+    return [f"{key} = {value:g}" for key in keys if (value := getattr(secondary, key))]
+
+
+def _unstable(secondary: Secondary, factor: float) -> str:
+    gains = _given_gains(secondary) or ["voltage_gain", "sharing_gain"]
+    return (
+        f"secondary: the loop is unstable: a mode grows by {100 * (factor - 1):.3g} % each "
+        f"period; lower {' or '.join(gains)}, or lengthen period = {secondary.period:g}."
+    )
+
+
+def _too_slow(secondary: Secondary, time_constant: float, duration: float) -> str:
+    remedies = [f"raise duration = {duration:g}"]
+    if given := _given_gains(secondary):
+        remedies.append(f"leave out {' and '.join(given)}")
+    if secondary.kind != "central":
+        remedies += ["add links", 'use kind = "central"']
+    return (
+        f"secondary: its slowest time constant is {time_constant:.3g} s, so it needs about "
+        f"{_SETTLING * time_constant:.3g} s to settle, which is longer than the run; "
+        f"{', or '.join(remedies)}."
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from grids import dgu, grid, line, load
 
 import mosaik_passive_dc as mpdc
+from mosaik_passive_dc.control.design_summary import DesignSummary
 from mosaik_passive_dc.control.secondary.central import Central
 from mosaik_passive_dc.control.secondary.consensus import Agent, Consensus
 from mosaik_passive_dc.control.secondary.members import Readings
@@ -98,7 +99,7 @@ class Loop:
     def __init__(self, tables):
         scenario = mpdc.scenario_from_dict(tables)
         self.count = count = len(scenario.dgus)
-        quick = {each.name: {"poles": [], "impedance": None} for each in scenario.dgus}
+        quick = {each.name: DesignSummary() for each in scenario.dgus}
         tuning = tune(scenario, quick)
         self.goal, self.droop, self.rating = np.array(
             [(each.setpoint, each.virtual_resistance, each.rating or 1.0) for each in scenario.dgus]

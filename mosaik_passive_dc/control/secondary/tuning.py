@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.control.design_summary import Designs, DesignSummary, designs_from_dicts
 from mosaik_passive_dc.control.secondary.consensus import CONSENSUS_GAIN, ESTIMATE_GAIN
 from mosaik_passive_dc.control.secondary.graph import SharingGraph
 from mosaik_passive_dc.control.secondary.members import SHARING_GAIN, VOLTAGE_GAIN
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 
-#: By DGU, as `Design.to_dict` gives them.
-Designs = Mapping[str, Mapping[str, Any]]
-#: The chance, in one period, that losses alone make an agent give up on a neighbour, and that they
-#: make the central controller wait.
-_FALSE_TIMEOUT, _FALSE_WAIT = 1e-7, 0.01
-#: The voltage gain and the surplus's leak, as fractions of the rate at which the agents agree.
-_RESTORING, _LEAK = 0.45, 0.3
+__all__ = ["Designs", "Gains", "Tuning", "tune"]
+
+#: The chance, in one period, that losses alone make an agent drop a neighbour.
+_FALSE_TIMEOUT = 1e-7
+#: The chance, in one period, that losses alone make the central controller wait.
+_FALSE_WAIT = 0.01
+#: In periods: an agent's shortest timeout.
+_LEAST_TIMEOUT = 3
+#: A higher loss is tuned for as this one, since the wait for a message grows without bound.
+_MAX_LOSS = 0.99
+#: The voltage gain, as a fraction of the rate at which the agents agree.
+_RESTORING = 0.45
+#: The surplus's leak, as a fraction of the same rate, and its upper bound.
+_LEAK = 0.3
+_MAX_LEAK = 0.2
+#: The damping ratios of the surplus's loop, for the shortest and the longest graphs.
+_LEAST_DAMPING = 0.6
+_MOST_DAMPING = 1.1
+#: The consensus gain, as a fraction of that at which two agents oscillate.
+_GAIN_MARGIN = 0.7
+#: A pole that rings counts as at most this many times its decay rate, as it settles late.
+_RINGING = 3
+#: rad/s: a slower pole is an integrator that the setpoint does not move.
+_LEAST_POLE = 1e-9
 
 
 class Gains(NamedTuple):
@@ -50,28 +66,31 @@ def tune(scenario: Scenario, designs: Designs) -> Tuning:
     """Fill in what the scenario leaves open, for the grid with every line that ever closes."""
     secondary = scenario.secondary
     assert secondary is not None
-    closing = {event.target for event in scenario.events if event.closed}
-    closing |= {each.target for each in scenario.series if each.key == "closed"}
+    # A line that has a profile is taken to close at some time.
+    switchings = timeline_of(scenario).changes("closed")
+    closing = {change.target for change in switchings if change.value or not change.is_event}
     graph = SharingGraph(scenario, [line.closed or line.name in closing for line in scenario.lines])
-    delay, loss = math.ceil(secondary.delay / secondary.period - 1e-9), min(secondary.loss, 0.99)
-    waiting = loss / (1 - loss)
-    rates = _bandwidths(scenario, designs, graph.grid_resistance)
+    # Rounding must not add a period to a delay that is a whole number of them.
+    delay = math.ceil(secondary.delay / secondary.period - 1e-9)
+    loss = min(secondary.loss, _MAX_LOSS)
+    rates = _bandwidths(scenario, designs_from_dicts(designs), graph.grid_resistance)
     response = np.maximum(1 / (rates * secondary.period), 1.0)
     # A team restores its voltage at one pace: any difference would upset the sharing.
-    slowest, ones = -graph.least(-response), np.ones(len(response))
+    slowest = -graph.least(-response)
+    ones, zeros = np.ones(len(response)), np.zeros(len(response))
     if graph.central:
         timeout = delay + _gap(_FALSE_WAIT / len(ones), loss)
-        restoring = VOLTAGE_GAIN / (slowest + delay + waiting)
-        sharing = SHARING_GAIN / (response + delay + waiting)
-        gains = Gains(restoring, sharing, 0 * ones, 0 * ones, 0 * ones)
+        restoring = VOLTAGE_GAIN / (slowest + delay + _mean_wait(loss))
+        sharing = SHARING_GAIN / (response + delay + _mean_wait(loss))
+        gains = Gains(restoring, sharing, zeros, zeros, zeros)
     else:
-        timeout = max(3, _gap(_FALSE_TIMEOUT, loss))
+        timeout = max(_LEAST_TIMEOUT, _gap(_FALSE_TIMEOUT, loss))
         if secondary.sharing_gain is None and secondary.consensus_gain is None:
             gains = _with_surplus(graph, response, delay, loss)
         else:
             agreeing = (secondary.consensus_gain or CONSENSUS_GAIN) * ones
             restoring = _RESTORING * agreeing * graph.slowest[0]
-            gains = Gains(restoring, SHARING_GAIN / response, agreeing, 0 * ones, 0 * ones)
+            gains = Gains(restoring, SHARING_GAIN / response, agreeing, zeros, zeros)
         gains = gains._replace(voltage_gain=np.minimum(gains.voltage_gain, VOLTAGE_GAIN / slowest))
     given = secondary.model_dump(include={"voltage_gain", "sharing_gain"}, exclude_none=True)
     gains = gains._replace(**{key: value * ones for key, value in given.items()})
@@ -85,13 +104,14 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     the more, and the gains are the lower, the longer the graph is. Otherwise a step in the loads
     along a feeder travels as a wave, which widens the spread by over a tenth where it reflects.
     Comparing neighbours directly overshoots beside such a step, most where the lines are weak.
+    The exponents and factors without a name are empirical: no formula gives them.
     """
     spreading, moved = graph.slowest
-    waiting = loss / (1 - loss)
+    waiting = _mean_wait(loss)
     estimating = ESTIMATE_GAIN / (1 + ESTIMATE_GAIN * (delay + waiting))
     # The slow patterns feel a delay less than the estimate itself does.
     slow = ESTIMATE_GAIN * (estimating / ESTIMATE_GAIN) ** (2 / 3)
-    damping = np.clip(0.28 * spreading**-0.35, 0.6, 1.1)
+    damping = np.clip(0.28 * spreading**-0.35, _LEAST_DAMPING, _MOST_DAMPING)
     damped = slow * spreading * (1 + _LEAK) ** 2 / (4 * damping**2 * moved)
     cap = 0.2 * spreading ** (1 / 3) / (response - 1 + 1 / estimating)
     direct = 1.5 * SHARING_GAIN / (response + 2 + delay) / (1 - loss / 2)
@@ -99,11 +119,16 @@ def _with_surplus(graph: SharingGraph, response: Floats, delay: int, loss: float
     critical = math.sin(math.pi / (4 * (delay + 2 * waiting) + 2))
     return Gains(
         voltage_gain=_RESTORING * slow * np.minimum(spreading, 1.0),
-        sharing_gain=direct * (0.6 / damping) ** 2 * np.clip(3 * moved, 0.5, 1.0),
-        consensus_gain=np.full(len(response), 0.7 * critical),
+        sharing_gain=direct * (_LEAST_DAMPING / damping) ** 2 * np.clip(3 * moved, 0.5, 1.0),
+        consensus_gain=np.full(len(response), _GAIN_MARGIN * critical),
         surplus_gain=np.minimum(damped, cap),
-        surplus_leak=np.minimum(_LEAK * ESTIMATE_GAIN * spreading, 0.2),
+        surplus_leak=np.minimum(_LEAK * ESTIMATE_GAIN * spreading, _MAX_LEAK),
     )
+
+
+def _mean_wait(loss: float) -> float:
+    """The periods that pass, on average, until a message gets through."""
+    return loss / (1 - loss)
 
 
 def _gap(chance: float, loss: float) -> int:
@@ -114,17 +139,21 @@ def _gap(chance: float, loss: float) -> int:
 def _bandwidths(scenario: Scenario, designs: Designs, grid_resistance: Floats) -> Floats:
     """rad/s: how fast each DGU follows its setpoint, alone or against a stiff grid."""
     rates = np.full(len(grid_resistance), np.inf)
-    known: dict[tuple[str, float], float] = {}
+    known: dict[tuple[tuple[complex, ...], bool, float], float] = {}
     for k, dgu in enumerate(scenario.dgus):
         design = designs[dgu.name]
-        key = repr((design["poles"], design["impedance"] is None)), grid_resistance[k]
+        key = design.poles, design.impedance is None, grid_resistance[k]
         if key not in known:
-            # A pole that rings takes longer to settle than its size says.
-            poles = [min(math.hypot(*pole), 3 * abs(pole[0])) for pole in design["poles"] or ()]
-            if design["impedance"]:
-                source = Impedance.from_dict(design["impedance"]).split()[0]
-                drawn = np.outer(source.B - source.Bu * source.feed, source.C) / grid_resistance[k]
-                poles += np.abs(np.linalg.eigvals(source.closed - drawn)).tolist()
-            known[key] = min((pole for pole in poles if pole > 1e-9), default=np.inf)
+            known[key] = _bandwidth(design, grid_resistance[k])
         rates[k] = known[key]
     return rates
+
+
+def _bandwidth(design: DesignSummary, grid_resistance: float) -> float:
+    """rad/s: the slowest pole, with the terminals open or tied to a stiff grid by a resistance."""
+    rates = [min(abs(pole), _RINGING * abs(pole.real)) for pole in design.poles]
+    if design.impedance is not None:
+        source = design.impedance.split()[0]
+        drawn = np.outer(source.B - source.Bu * source.feed, source.C) / grid_resistance
+        rates += np.abs(np.linalg.eigvals(source.closed - drawn)).tolist()
+    return min((rate for rate in rates if rate > _LEAST_POLE), default=np.inf)

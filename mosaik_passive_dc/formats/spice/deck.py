@@ -6,17 +6,34 @@ from collections.abc import Iterator
 
 from mosaik_passive_dc.devices.converters.averaged import HasNetlist
 from mosaik_passive_dc.formats.spice.converters import write_dgus
-from mosaik_passive_dc.formats.spice.draft import Draft
+from mosaik_passive_dc.formats.spice.draft import MAX_STEPS_AT_REST, Draft
 from mosaik_passive_dc.formats.spice.network import Network
 from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import refuse
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 
 #: Newton's method must not chase the rounding of the shortest steps, or ngspice aborts at a switch.
 _OPTIONS = "abstol=1e-6 vntol=1e-2 method=gear"
 #: reltol·trtol, which sets the step control. With the defaults the paper's grid is a volt off.
 _ERROR = 2e-8
+#: V: the level for which that error was chosen.
+_REFERENCE_VOLTAGE = 48
+#: Below this reltol, Newton's method fails.
+_LEAST_RELTOL = 1e-6
+#: The fewest steps in a run, and in one with abrupt changes. ngspice's shortest step is a fixed
+#: part of its longest, so those need a shorter one.
+_LEAST_STEPS = 50
+_LEAST_STEPS_IF_ABRUPT = 2000
+#: The part by which an unstable mode may grow in one step.
+_GROWTH_IN_A_STEP = 0.005
+#: In edges.
+_FIRST_STEP = 100
+#: The voltages in one `.print` line, and the characters of a table: at most, and for each column.
+_PRINTED_TOGETHER = 50
+_MAX_WIDTH = 1200
+_TIME_WIDTH = 40
+_VOLTAGE_WIDTH = 22
 
 
 def netlist(scenario: Scenario) -> str:
@@ -36,21 +53,13 @@ def netlist(scenario: Scenario) -> str:
 
 def _obstacles(scenario: Scenario) -> Iterator[str]:
     tuned = {dgu.name for dgu in scenario.dgus if dgu.controller == "passive"}
-    changes = [
-        (event.target, f"event at t = {event.time:g} s")
-        for event in scenario.events
-        if event.control_cost is not None
-    ]
-    changes += [
-        (each.target, "profile")
-        for each in scenario.series
-        if each.key == "control_cost" and len(each.times) > 1
-    ]
-    for name, what in changes:
-        if name in tuned:
+    for change in timeline_of(scenario).changes("control_cost"):
+        # A profile's first value is the DGU's own, and resets nothing.
+        if change.target in tuned and (change.is_event or change.time > 0):
+            what = f"event at t = {change.time:g} s" if change.is_event else "profile"
             yield (
-                f"{name}: the control_cost {what} cannot be exported, because it resets the "
-                "integrator; set control_cost on the DGU instead"
+                f"{change.target}: the control_cost {what} cannot be exported, because it resets "
+                "the integrator; set control_cost on the DGU instead"
             )
     for dgu in scenario.dgus:
         if not issubclass(dgu.kind, HasNetlist):
@@ -76,10 +85,21 @@ def _options(draft: Draft) -> str:
     # The typical charge and flux of the smallest stores. No error is weighed against less.
     least = volts * min(farads, (farads * min(henries)) ** 0.5)
     # Errors are relative, so a higher voltage needs a tighter control for the same millivolts.
-    error = _ERROR * min(1.0, 48 / volts)
-    # A low reltol makes Newton's method fail, but no step of a grid at rest exceeds √trtol seconds.
-    trtol = max(error / 1e-6, min(draft.longest**2, 1.0))
+    error = _ERROR * min(1.0, _REFERENCE_VOLTAGE / volts)
+    # trtol keeps reltol high enough, but no step of a grid at rest exceeds √trtol seconds.
+    trtol = max(error / _LEAST_RELTOL, min(draft.longest**2, 1.0))
     return f"{_OPTIONS} reltol={error / trtol:.2g} trtol={trtol:.2g} chgtol={0.1 * least:.2g}"
+
+
+def _longest_step(draft: Draft, network: Network) -> float:
+    """s."""
+    duration = draft.scenario.simulation.duration
+    steps = _LEAST_STEPS_IF_ABRUPT if network.is_abrupt() else _LEAST_STEPS
+    longest = min(draft.longest, duration / steps)
+    # What grows from microvolts is below every tolerance, and long steps would damp it.
+    if growth := network.growth():
+        longest = min(longest, max(_GROWTH_IN_A_STEP / growth, duration / MAX_STEPS_AT_REST))
+    return longest
 
 
 def _analysis(draft: Draft, network: Network) -> Iterator[str]:
@@ -88,18 +108,12 @@ def _analysis(draft: Draft, network: Network) -> Iterator[str]:
         yield f".ic v({node.inner})={draft.start.voltages[bus]!r}"
     yield f".options {_options(draft)}"
     # ngspice takes its first step from the first number, and its longest from the last.
-    longest = min(draft.longest, simulation.duration / 50)
-    if network.is_abrupt():  # Its shortest step is a fixed part of the longest.
-        longest = min(longest, simulation.duration / 2000)
-    if (
-        growth := network.growth()
-    ):  # What grows from microvolts is below every tolerance, and long steps would damp it.
-        longest = min(longest, max(0.005 / growth, simulation.duration / 1e5))
-    yield f".tran {100 * draft.edge:g} {simulation.duration!r} 0 {longest!r} uic"
+    longest = _longest_step(draft, network)
+    yield f".tran {_FIRST_STEP * draft.edge:g} {simulation.duration!r} 0 {longest!r} uic"
     columns = {f"{bus}.V[V]": node for bus, node in draft.nodes.items()}
     nodes = [columns[name] for name in select(simulation.record, columns) or columns]
     printed = [f"v({shown})" if shown == inner else f'v("{shown}")' for inner, shown in nodes]
-    yield f".width out={min(40 + 22 * len(printed), 1200)}"
-    for first in range(0, len(printed), 50):
-        yield ".print tran " + " ".join(printed[first : first + 50])
+    yield f".width out={min(_TIME_WIDTH + _VOLTAGE_WIDTH * len(printed), _MAX_WIDTH)}"
+    for first in range(0, len(printed), _PRINTED_TOGETHER):
+        yield ".print tran " + " ".join(printed[first : first + _PRINTED_TOGETHER])
     yield from (".control", "set numdgt=11", ".endc", ".end")

@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.formats.spice.words import nodes_of
 from mosaik_passive_dc.model.elements import Named
+from mosaik_passive_dc.model.events import held_values
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.verdict.design_report import starting_point
 
@@ -17,7 +18,12 @@ from mosaik_passive_dc.verdict.design_report import starting_point
 #: aborts at steps below 1e-11 of the longest.
 _EDGE = 1e-7
 #: In edges: how long a pulse holds, and how long it takes to fade.
-_PULSE, _FADE = 50, 50
+_PULSE = 50
+_FADE = 50
+#: ngspice's longest step lets it cross a run at rest in at most this many steps.
+MAX_STEPS_AT_REST = 1e5
+#: The changes of a short run are timed as if the longest step were 10 ms, and so take 1 ns.
+_LEAST_DECADE = -2
 
 
 class Course(NamedTuple):
@@ -29,7 +35,7 @@ class Course(NamedTuple):
 
     def at(self, times: Floats) -> Floats:
         """The values at these times."""
-        return self.values[np.searchsorted(self.times, times, side="right") - 1]
+        return held_values(self.times, self.values, times)
 
     def during(self, flag: Course) -> Course:
         """It is 0 while the flag is."""
@@ -46,7 +52,8 @@ class Draft:
     """What the writers of all elements share."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.start = scenario, starting_point(scenario)
+        self.scenario = scenario
+        self.start = starting_point(scenario)
         self.nodes = nodes_of(scenario.buses)
         #: F: by bus, all its capacitors together.
         self.capacitance = dict.fromkeys(scenario.buses, 0.0)
@@ -56,8 +63,9 @@ class Draft:
         self.lines: list[str] = []
         #: By bus, the expressions of all currents that leave it, other than into a capacitor.
         self.leaving: dict[str, list[str]] = {bus: [] for bus in scenario.buses}
+        decade = math.ceil(math.log10(scenario.simulation.duration / MAX_STEPS_AT_REST))
         #: s: ngspice's longest step. It is a power of ten, so that round times fall on edges.
-        self.longest = 10.0 ** max(-2, math.ceil(math.log10(scenario.simulation.duration / 1e5)))
+        self.longest = 10.0 ** max(_LEAST_DECADE, decade)
         #: s: how long a change takes.
         self.edge = _EDGE * self.longest
 
@@ -95,7 +103,9 @@ class Draft:
         if not changes:
             return f"({float(values[0])!r})"
         levels = (np.arcsinh(values / floor) if floor else values).tolist()
-        counts, corners, last = self._counted(times), {0: levels[0]}, 0
+        counts = self._counted(times)
+        corners = {0: levels[0]}
+        last = 0
         for k in changes:
             begin = max(counts[k], last)
             last = begin + 1
@@ -105,7 +115,9 @@ class Draft:
 
     def pulses(self, node: str, times: Floats) -> str:
         """An expression that is 1 for a moment from each of these times on, and then fades to 0."""
-        counts, corners, last = self._counted(times), {0: 0.0}, -1
+        counts = self._counted(times)
+        corners = {0: 0.0}
+        last = -1
         for count, following in zip(counts, [*counts[1:], math.inf], strict=True):
             if count > last:
                 corners.update({count: 0.0, count + 1: 1.0})
@@ -117,6 +129,7 @@ class Draft:
     def _counted(self, times: Floats) -> list[int]:
         """Counted in whole edges, no two corners are closer than ngspice can step."""
         edges = np.maximum(times, 0) / self.edge
+        # The factor keeps rounding from pushing a time that falls on an edge to the next one.
         return [math.ceil(each) for each in (edges * (1 - 1e-15)).tolist()]
 
     def _source(self, node: str, corners: dict[int, float]) -> str:
