@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
-from mosaik_passive_dc.devices.loads import Sinks
+from mosaik_passive_dc.devices.lines import RLLines
+from mosaik_passive_dc.devices.loads import Demand, Sinks
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Line, Load
 from mosaik_passive_dc.nodal.linear import Operator, components, operator, totals
+from mosaik_passive_dc.nodal.matrix import incidence
 
 #: An input that raises a setpoint by this factor sets a new voltage level.
 _NEW_LEVEL = 1.25
@@ -55,21 +57,19 @@ class Layout:
         self.load_bus = np.append(find(load.bus for load in loads), np.arange(self.size))
         self.from_bus = find(line.from_bus for line in lines)
         self.to_bus = find(line.to_bus for line in lines)
+        #: Both of those, as two rows.
+        self.ends = np.array([self.from_bus, self.to_bus])
         self.resistance = np.array([line.resistance for line in lines], dtype=float)
         self.inductance = np.array([line.inductance for line in lines], dtype=float)
+        self.rl_lines = RLLines(self.resistance, self.inductance)
+        #: F: the loads' capacitance at each bus.
         self.capacitance = self.by_bus(self.padded([load.capacitance for load in loads]))
         self.has_dgu = np.bincount(self.dgu_bus, minlength=self.size) > 0
         #: The buses whose voltage is a state, and so cannot jump.
         self.stores = self.has_dgu | (self.capacitance > 0)
 
-        each = np.arange(len(lines))
         #: `incidence @ line currents` is what leaves each bus.
-        self.incidence = operator(
-            np.repeat([1.0, -1.0], len(lines)),
-            np.append(self.from_bus, self.to_bus),
-            np.append(each, each),
-            (self.size, len(lines)),
-        )
+        self.incidence = incidence(self.size, self.ends)
         self.dgu_sum = self.summing(self.dgu_bus)
 
         #: For each bus, the first bus that lines could join it to.
@@ -77,7 +77,8 @@ class Layout:
         self.max_voltage = self.padded([load.max_voltage or 0.0 for load in loads])
         self.max_voltage[self.max_voltage == 0] = np.inf
         self._given_min_voltage = self.padded([load.min_voltage or 0.0 for load in loads])
-        self._levels, self._ramping = np.zeros(len(levels)), False
+        self._levels = np.zeros(len(levels))
+        self._ramping = False
         self._set_levels(levels)
 
     def raise_levels(self, levels: Floats) -> bool:
@@ -92,14 +93,19 @@ class Layout:
 
     def _set_levels(self, levels: Floats) -> None:
         self._levels = np.maximum(self._levels, levels)
-        highest = np.zeros(self.size)
-        np.maximum.at(highest, self.region[self.dgu_bus], self._levels)
+        highest = self.highest_in_region(self.dgu_bus, self._levels)
         #: V: for each bus, the highest setpoint that lines could join it to.
-        self.nominal = np.where(highest[self.region] > 0, highest[self.region], highest.max())
+        self.nominal = np.where(highest > 0, highest, highest.max())
         # Half is where a source behind a resistance delivers most power, so every
         # high-voltage operating point lies above it.
         given = self._given_min_voltage
         self.min_voltage = np.where(given > 0, given, self.nominal[self.load_bus] / 2)
+
+    def highest_in_region(self, buses: Ints, voltages: Floats) -> Floats:
+        """V: for each bus, the highest of these voltages that lines could join it to, or 0."""
+        highest = np.zeros(self.size)
+        np.maximum.at(highest, self.region[buses], voltages)
+        return highest[self.region]
 
     def padded(self, of_loads: Sequence[float]) -> Floats:
         """Extend the loads' values with zeros for the buses' own loads."""
@@ -124,7 +130,9 @@ class Circuit:
     """The network between two changes."""
 
     layout: Layout
+    #: For each line.
     closed: Bools
+    #: S, A and W: for each load.
     conductance: Floats
     current: Floats
     power: Floats
@@ -149,17 +157,18 @@ class Circuit:
         if not new:
             return self
         changed = dataclasses.replace(self, **new)
-        if "closed" not in new:  # The islands are the same, and finding them takes long.
-            kept = ["islands"] + ["anchored", "dead", "shunt"] * ("conductance" not in new)
-            vars(changed).update({key: getattr(self, key) for key in kept})
+        # Finding the islands takes long, so fill the cached properties that cannot have changed.
+        if "closed" not in new:
+            vars(changed).update(islands=self.islands)
+            if "conductance" not in new:
+                vars(changed).update(anchored=self.anchored, dead=self.dead, shunt=self.shunt)
         return changed
 
     @functools.cached_property
     def shunt(self) -> Floats:
         """S: the conductance at each bus.
 
-        A dead island gets one siemens at one bus. No current flows in it; it only defines the
-        island's voltage as 0.
+        A dead island makes the matrix singular, so 1 S ties its first bus to 0 V.
         """
         shunt = self.layout.by_bus(self.conductance)
         if self.dead.any():
@@ -170,6 +179,10 @@ class Circuit:
     def islands(self) -> Ints:
         """For each bus, the first bus of its island."""
         return self.joined_by(self.closed)
+
+    def by_island(self, of_buses: Floats) -> Floats:
+        """For each bus, the sum of these values over its island."""
+        return totals(self.islands, of_buses, self.layout.size)[self.islands]
 
     def joined_by(self, lines: Bools) -> Ints:
         """For each bus, the first bus that these lines join it to."""
@@ -188,21 +201,30 @@ class Circuit:
             return ~self.anchored
         return ~np.isin(self.islands, self.islands[self.anchored])
 
+    @property
+    def demand(self) -> Demand:
+        """The current and the power that each load asks for."""
+        return Demand(self.current, self.power)
+
     @functools.cached_property
     def sinks(self) -> Sinks:
         """The nonlinear parts of the loads."""
         layout = self.layout
-        loads = np.flatnonzero(
-            ((self.current != 0) | (self.power != 0)) & ~self.dead[layout.load_bus]
-        )
-        for k in loads[layout.min_voltage[loads] == 0]:
+        loads = np.flatnonzero(self.demand.nonzero & ~self.dead[layout.load_bus])
+        undefined = loads[layout.min_voltage[loads] == 0]
+        if len(undefined):
             raise InputError(
-                f"{layout.load_name(k)}: min_voltage has no default, because no DGU starts with "
-                "a setpoint above 0; give the load a min_voltage."
+                f"{layout.load_name(undefined[0])}: min_voltage has no default, because no DGU "
+                "starts with a setpoint above 0; give the load a min_voltage."
             )
-        arrays = self.current, self.power, layout.min_voltage, layout.max_voltage
-        columns = (each[loads, None] for each in arrays)
-        return Sinks(loads, layout.load_bus[loads], *columns)
+        return Sinks(
+            loads,
+            layout.load_bus[loads],
+            current=self.current[loads, None],
+            power=self.power[loads, None],
+            min_voltage=layout.min_voltage[loads, None],
+            max_voltage=layout.max_voltage[loads, None],
+        )
 
     @functools.cached_property
     def sink_sum(self) -> Operator:
@@ -220,9 +242,9 @@ class Circuit:
         layout = self.layout
         if layout.stores[self.sinks.bus].all():
             return np.zeros(0, dtype=np.intp)
-        inductive = self.closed & (layout.inductance > 0)
+        inductive = self.closed & layout.rl_lines.inductive
         group = self.joined_by(self.closed & ~inductive)
-        ends = np.append(layout.from_bus[inductive], layout.to_bus[inductive])
+        ends = layout.ends[:, inductive]
         exposed = np.isin(group, group[ends]) & ~np.isin(group, group[layout.stores])
         return np.flatnonzero(exposed[self.sinks.bus])
 

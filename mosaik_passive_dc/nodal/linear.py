@@ -19,11 +19,14 @@ Numbers = NDArray[Any]
 Solve = Callable[[Numbers], Numbers]
 #: Either a dense or a sparse matrix; both are used only through `@` and `.T`.
 Operator = Any
+#: Up to this size a dense inverse is quicker than sparse factors.
 _DENSE_SIZE = 48
-#: Jacobi's iteration is tried on matrices of this size, if each round gains this factor.
+#: Jacobi's iteration is tried from this size on, if a round leaves at most this part of the error.
 _LARGE_SIZE, _DOMINANCE = 2000, 0.15
 #: It stops at this part of the solution, which is itself only a step's change.
-_EXACT = 1e-11
+_JACOBI_TOLERANCE = 1e-11
+#: Factors with more than this many times the entries of their matrix are those of a mesh.
+_MUCH_FILL_IN = 4
 
 
 def operator(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Operator:
@@ -35,6 +38,12 @@ def operator(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) 
     return matrix
 
 
+def dense(matrix: Operator) -> Floats:
+    """An operator as an array."""
+    array: Floats = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return array
+
+
 class Pattern:
     """The places of a square matrix's entries, for factorising it with changing values.
 
@@ -44,24 +53,24 @@ class Pattern:
     def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
         self._size, self._rows, self._columns = size, rows, columns
         self._order: Ints | None = None
-        #: Whether the factors have many more entries than the matrix, as a mesh's do.
-        self._fills = size >= _LARGE_SIZE
+        #: Whether the factors have many more entries than the matrix, as a mesh's do. A large
+        #: matrix is taken to be such until its first factorisation.
+        self._fills_in = size >= _LARGE_SIZE
         #: Whether that was so for the last matrix, and Jacobi's iteration no way around it.
         self.costly = False
         self._arrange(np.arange(size))
 
     def _arrange(self, position: Ints) -> None:
+        """Find where each entry is stored, column by column, with the unknowns at `position`."""
         size = self._size
-        self._places, self._position = (
-            position[self._columns] * size + position[self._rows],
-            position,
-        )
+        self._position = position
+        self._places = position[self._columns] * size + position[self._rows]
         if size > _DENSE_SIZE:
-            kept, self._places = np.unique(self._places, return_inverse=True)
-            starts = np.searchsorted(kept, np.arange(size + 1) * size)
-            structure = (kept % size).astype(np.int32), starts.astype(np.int32)
-            self._shape = sparse.csc_array((np.ones(len(kept)), *structure), shape=(size, size))
-            self._shape.has_canonical_format = True
+            distinct, self._places = np.unique(self._places, return_inverse=True)
+            rows = (distinct % size).astype(np.int32)
+            starts = np.searchsorted(distinct, np.arange(size + 1) * size).astype(np.int32)
+            self._template = sparse.csc_array((np.ones(len(rows)), rows, starts), (size, size))
+            self._template.has_canonical_format = True
 
     def factorise(self, values: Numbers) -> Solve:
         """Return a solver, or raise LinAlgError for a singular matrix."""
@@ -70,11 +79,13 @@ class Pattern:
         return self._inverse(values).dot
 
     def factorise_each(self, values: Numbers) -> Solve:
-        """The same for a matrix in each column of `values`, with a right side for each."""
+        """The same for a matrix in each column of `values`, with a right side for each.
+
+        The first matrix and its right side must be real, as a step's first phasor is.
+        """
         if self._size <= _DENSE_SIZE:
             inverses = self._inverse(values)
             return lambda right: (inverses @ right.T[..., None])[..., 0].T
-        # The collocation rule's first phasor is real, which halves its work.
         first, *others = map(self._sparse, [values[:, 0].real, *values.T[1:]])
         return lambda right: np.column_stack(
             [first(right[:, 0].real), *(solve(right[:, k]) for k, solve in enumerate(others, 1))]
@@ -87,19 +98,22 @@ class Pattern:
         return np.linalg.inv(data.reshape(size, size, *values.shape[1:]).T)
 
     def _sparse(self, values: Numbers) -> Solve:
-        matrix, order, position = copy.copy(self._shape), self._order, self._position
+        order, position = self._order, self._position
+        matrix = copy.copy(self._template)
         matrix.data = np.zeros(matrix.nnz, values.dtype)
         np.add.at(matrix.data, self._places, values)
-        solve = _jacobi(matrix) if self._fills else None
-        self.costly = self._fills and solve is None
+        solve = _jacobi(matrix) if self._fills_in else None
+        self.costly = self._fills_in and solve is None
         if solve is None:
-            factors = _factors(matrix, ordered=order is not None, fills=self._fills)
+            factors = _factors(matrix, ordered=order is not None, fills_in=self._fills_in)
             solve = factors.solve
             if order is None:
-                self._fills &= factors.nnz > 4 * matrix.nnz
+                self._fills_in &= factors.nnz > _MUCH_FILL_IN * matrix.nnz
                 self._order = np.argsort(factors.perm_c)
                 self._arrange(factors.perm_c.astype(np.intp))
-        return solve if order is None else lambda right: solve(right[order])[position]
+        if order is None:
+            return solve
+        return lambda right: solve(right[order])[position]
 
 
 def _jacobi(matrix: sparse.csc_array[Any]) -> Solve | None:
@@ -108,25 +122,27 @@ def _jacobi(matrix: sparse.csc_array[Any]) -> Solve | None:
     coupling = float((abs(matrix).sum(axis=0) / np.abs(diagonal)).max()) - 1
     if not coupling < _DOMINANCE:
         return None
+    rounds = math.ceil(math.log(_JACOBI_TOLERANCE) / math.log(max(coupling, _JACOBI_TOLERANCE)))
 
     def solve(right: Numbers) -> Numbers:
         x: Numbers = (right.T / diagonal).T
-        for _ in range(math.ceil(math.log(_EXACT) / math.log(max(coupling, _EXACT)))):
+        for _ in range(rounds):
             x += ((right - matrix @ x).T / diagonal).T
         return x
 
     return solve
 
 
-def _factors(matrix: sparse.csc_array[Any], *, ordered: bool, fills: bool) -> Any:
+def _factors(matrix: sparse.csc_array[Any], *, ordered: bool, fills_in: bool) -> Any:
     try:
-        # Grid matrices are symmetric in shape and have only small dense blocks.
+        # Grid matrices are symmetric in shape and have only small dense blocks. So SuperLU should
+        # pivot on the diagonal where it can, and not look for wide panels of columns.
         return splu(
             matrix,
             "NATURAL" if ordered else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.01,
             relax=1,
-            panel_size=4 if fills else 1,
+            panel_size=4 if fills_in else 1,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:

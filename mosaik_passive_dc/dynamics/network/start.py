@@ -18,6 +18,10 @@ from mosaik_passive_dc.nodal.circuit import Circuit
 
 #: s: over so short a step only the quantities without storage move.
 _INSTANT = 1e-11
+#: V: the tolerance of that step.
+_TOLERANCE = 1e-4
+#: A: an initial current that Kirchhoff's law changes by less than this counts as met.
+_SAME_CURRENT = 1e-6
 
 
 class Point(NamedTuple):
@@ -48,41 +52,50 @@ def start_messages(circuit: Circuit, ports: Ports, steady: Point | None, at: Poi
 def initial_point(circuit: Circuit, sources: Ports, steady: Point | None) -> Point:
     """Apply the `initial_*` values to the operating point, or to a start from zero."""
     layout = circuit.layout
-    base = steady.state if steady else np.zeros(layout.size + len(layout.lines))
-    outputs = steady.dgu_currents if steady else np.zeros(len(sources.names))
-    state = base.copy()
+    base = steady or Point(np.zeros(layout.size + len(layout.lines)), np.zeros(len(sources.names)))
+    state = base.state.copy()
     for bus, voltage in _initial_voltages(circuit, sources).items():
         state[bus] = voltage
-    currents = state[layout.size :]
     for k, line in enumerate(layout.lines):
-        currents[k] = currents[k] if line.initial_current is None else line.initial_current
-    if (state == base).all():
-        return Point(state, outputs)
-    allowed = allowed_currents(circuit, currents)
+        if line.initial_current is not None:
+            state[layout.size + k] = line.initial_current
+    if (state == base.state).all():
+        return Point(state, base.dgu_currents)
+
+    allowed = allowed_currents(circuit, state[layout.size :])
     refuse(
         [
             f"{line.name}: initial_current = {line.initial_current:g} has nowhere to flow; give "
             "the lines in series with it the same current, or its buses a capacitance"
             for line, current in zip(layout.lines, allowed, strict=True)
-            if line.initial_current is not None and abs(current - line.initial_current) > 1e-6
+            if line.initial_current is not None
+            and abs(current - line.initial_current) > _SAME_CURRENT
         ]
     )
-    currents[:] = allowed
+    state[layout.size :] = allowed
+    return _consistent(circuit, sources, Point(state, base.dgu_currents))
+
+
+def _consistent(circuit: Circuit, sources: Ports, given: Point) -> Point:
+    """Keep what capacitors and inductors store, and solve for all other voltages and currents."""
+    layout = circuit.layout
     # For an instant, each DGU is its output capacitor.
     elastance = sources.elastances[:, None]
-    e = _INSTANT * elastance * outputs[:, None] * NODES
+    e = _INSTANT * elastance * given.dgu_currents[:, None] * NODES
     ports = StepPorts(_INSTANT, e, None, lambda: _INSTANT * elastance / RATES)
+    solver = StageSolver(layout, _TOLERANCE)
     try:
-        changes, stage_outputs = StageSolver(layout, 1e-4).solve(circuit, state, ports, insist=True)
+        changes, outputs = solver.solve(circuit, given.state, ports, insist=True)
     except NotConvergedError as error:
         raise InputError(
             f"{layout.buses[error.bus]}: no voltage fits the initial values; give it a capacitance."
         ) from None
-    follows = np.append(~layout.stores, layout.inductance == 0)
-    return Point(state + follows * changes[:, -1], stage_outputs[:, -1])
+    stored = np.append(layout.stores, layout.rl_lines.inductive)
+    return Point(np.where(stored, given.state, given.state + changes[:, -1]), outputs[:, -1])
 
 
 def _initial_voltages(circuit: Circuit, sources: Ports) -> dict[int, float]:
+    """V by bus: the values of `initial_voltage`. Those that cannot hold are refused."""
     layout = circuit.layout
     given = [
         *zip(sources.names, layout.dgu_bus, sources.initial_voltages, strict=True),
@@ -97,14 +110,14 @@ def _initial_voltages(circuit: Circuit, sources: Ports) -> dict[int, float]:
         if voltage is None:
             continue
         other, earlier = first.setdefault(int(bus), (name, voltage))
-        said = f"{name}: initial_voltage = {voltage:g}"
+        setting = f"{name}: initial_voltage = {voltage:g}"
         if not layout.stores[bus]:
             problems.append(
-                f"{said} needs a capacitance on {layout.buses[bus]}; add one or remove the key"
+                f"{setting} needs a capacitance on {layout.buses[bus]}; add one or remove the key"
             )
         elif earlier != voltage:
             problems.append(
-                f"{said} differs from {other}'s {earlier:g} on {layout.buses[bus]}; keep one"
+                f"{setting} differs from {other}'s {earlier:g} on {layout.buses[bus]}; keep one"
             )
     refuse(problems)
     return {bus: voltage for bus, (_, voltage) in first.items()}

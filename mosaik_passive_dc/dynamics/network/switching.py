@@ -6,7 +6,8 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.nodal.circuit import Circuit
-from mosaik_passive_dc.nodal.linear import Pattern, totals
+from mosaik_passive_dc.nodal.linear import totals
+from mosaik_passive_dc.nodal.matrix import NodalMatrix
 
 
 def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
@@ -15,38 +16,50 @@ def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
     An open line carries nothing. Where only inductors meet, with nothing there to take up a
     difference, their currents must balance at once; they jump so that flux is conserved.
     """
-    layout = circuit.layout
+    layout, buses = circuit.layout, circuit.layout.size
     currents = np.where(circuit.closed, currents, 0.0)
     if circuit.anchored.all():
         return currents
-    size, inductive = layout.size, circuit.closed & (layout.inductance > 0)
-    group = circuit.joined_by(circuit.closed & ~inductive)
-    elastic = circuit.anchored | (circuit.shunt > 0) | (layout.by_bus(np.abs(circuit.power)) > 0)
-    first, second = group[layout.from_bus[inductive]], group[layout.to_bus[inductive]]
-    inflow = totals(second, currents[inductive], size) - totals(first, currents[inductive], size)
-    demand = totals(group[circuit.sinks.bus], circuit.sinks.current[:, 0], size)
-    rigid = (group == np.arange(size)) & (totals(group, elastic, size) == 0)
+
+    # Buses that resistive lines join form one node, which goes by its first bus.
+    inductive = circuit.closed & layout.rl_lines.inductive
+    node = circuit.joined_by(circuit.closed & ~inductive)
+    first, second = ends = node[layout.ends[:, inductive]]
+    inflow = totals(second, currents[inductive], buses) - totals(first, currents[inductive], buses)
+    demand = totals(node[circuit.sinks.bus], circuit.sinks.current[:, 0], buses)
+
+    has_power = layout.by_bus(np.abs(circuit.power)) > 0
+    takes_any_current = circuit.anchored | (circuit.shunt > 0) | has_power
+    must_balance = (node == np.arange(buses)) & (totals(node, takes_any_current, buses) == 0)
     # A current load that gets too little just sags below its min_voltage.
-    rigid &= (demand <= 0) | (inflow >= demand)
-    if not rigid.any():
+    must_balance &= (demand <= 0) | (inflow >= demand)
+    if not must_balance.any():
         return currents
-    # Solve for the voltage impulse at each rigid group; elsewhere it is zero.
-    weight = 1 / layout.inductance[inductive]
-    rows = np.concatenate([first, second, first, second])
-    columns = np.concatenate([first, second, second, first])
-    values = np.concatenate([weight, weight, -weight, -weight]) * rigid[rows] * rigid[columns]
-    every = np.arange(size)
-    solve = Pattern(np.append(rows, every), np.append(columns, every), size).factorise(
-        np.append(values, ~rigid)
+
+    # An impulse of φ volt-seconds across an inductor changes its current by φ/L. So the impulses
+    # solve a network of admittances 1/L, in which sources hold all the other nodes at 0.
+    admittance = 1 / layout.inductance[inductive]
+    held = np.flatnonzero(~must_balance)
+    matrix = NodalMatrix(buses, admittances=ends, sources=held)
+    entries = matrix.entries(
+        np.zeros(buses), admittances=admittance, sources=(np.ones(len(held)), np.zeros(len(held)))
     )
-    impulse = solve((inflow - demand) * rigid)
-    currents[inductive] += weight * (impulse[first] - impulse[second])
+    surplus = np.zeros(matrix.size)
+    surplus[:buses] = np.where(must_balance, inflow - demand, 0.0)
+    impulse = matrix.pattern.factorise(entries)(surplus)
+    currents[inductive] += admittance * (impulse[first] - impulse[second])
     return currents
 
 
 def lost_energy(circuit: Circuit, cut: Bools, before: Floats, after: Floats) -> Floats:
-    """J: the magnetic energy that vanished, shared among the `cut` lines."""
-    vanished = circuit.layout.inductance * (before**2 - after**2) / 2
-    own, weights = cut * np.maximum(vanished, 0.0), cut * before**2
-    lost: Floats = own + max(vanished[~cut].sum(), 0.0) * weights / (weights.sum() or 1.0)
+    """J: the magnetic energy that vanished, booked to the `cut` lines.
+
+    Each gets its own, and a share of the other lines' by the square of its current.
+    """
+    lines = circuit.layout.rl_lines
+    vanished = lines.energy(before) - lines.energy(after)
+    lost: Floats = np.where(cut, np.maximum(vanished, 0.0), 0.0)
+    weights = np.where(cut, before**2, 0.0)
+    if weights.any():
+        lost += max(vanished[~cut].sum(), 0.0) * weights / weights.sum()
     return lost

@@ -1,0 +1,103 @@
+"""The network's matrices at a step's three complex frequencies, kept with their factorisations."""
+
+from __future__ import annotations
+
+import functools
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.dynamics.exchange.collocation import RATES, STAGES
+from mosaik_passive_dc.dynamics.network.ports import StepPorts
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import Pattern, Solve
+from mosaik_passive_dc.nodal.matrix import NodalMatrix
+
+#: Ω: a line below this is a tie. Its admittance would swamp all others, and its current could not
+#: be told from its voltage, so that current is an unknown of its own.
+_TIE = 1e-5
+#: From this many unknowns on, factorising a mesh costs as much as many steps.
+_COSTLY_SIZE = 10_000
+#: The matrices of so many step lengths are kept, with about so many buses in all to bound memory.
+_FEWEST_KEPT, _MOST_KEPT, _BUSES_KEPT = 4, 64, 20_000
+
+
+@dataclass
+class Admittances:
+    """For one step length, with a column for each of its complex frequencies."""
+
+    #: S. It is 0 for a tie and for an open line.
+    line: Complexes
+    dgu: Complexes
+    #: The nodal matrices' entries, without the sinks.
+    entries: Complexes
+    #: The solver of the nodal equations, and the slopes of the sinks that it holds, in S by bus.
+    solve: Solve | None = None
+    slope: Floats | None = None
+
+
+class StageMatrices:
+    """The unknowns are the bus voltages, and then the ties' currents."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.ties = np.flatnonzero(layout.resistance < _TIE)
+        self._matrix = NodalMatrix(
+            layout.size, admittances=layout.ends, branches=layout.ends[:, self.ties]
+        )
+        self._kept: OrderedDict[Hashable, Admittances] = OrderedDict()
+        self._capacity = max(_FEWEST_KEPT, min(_MOST_KEPT, _BUSES_KEPT // layout.size))
+        self._circuit: Circuit | None = None
+
+    @property
+    def costly(self) -> bool:
+        """Whether a new step length costs as much as many steps."""
+        return self._matrix.pattern.costly and self._matrix.size >= _COSTLY_SIZE
+
+    def admittances(self, circuit: Circuit, ports: StepPorts) -> Admittances:
+        """Those of a step, from an earlier step if it had the same."""
+        old, self._circuit = self._circuit, circuit
+        if old and (old.closed is not circuit.closed or old.conductance is not circuit.conductance):
+            self._kept.clear()
+        key = ports.seconds, ports.key
+        if key in self._kept:
+            self._kept.move_to_end(key)
+            return self._kept[key]
+        self._kept[key] = admittances = self._assemble(circuit, ports)
+        if len(self._kept) > self._capacity:
+            self._kept.popitem(last=False)
+        return admittances
+
+    def _assemble(self, circuit: Circuit, ports: StepPorts) -> Admittances:
+        layout, ties = self._layout, self.ties
+        s, closed = RATES / ports.seconds, circuit.closed[:, None]
+        impedance = layout.rl_lines.impedance(s)
+        line = closed / impedance
+        line[ties] = 0.0
+        dgu = 1 / ports.Z()
+        shunt = circuit.shunt[:, None] + layout.capacitance[:, None] * s + layout.dgu_sum @ dgu
+        branches = (impedance[ties], closed[ties]) if len(ties) else None
+        entries = self._matrix.entries(shunt, admittances=line, branches=branches)
+        return Admittances(line, dgu, entries)
+
+    def factorise(self, Y: Admittances, slope: Floats | None) -> Solve:
+        """Factorise with the sinks' slopes by bus, and keep the result in `Y`."""
+        entries = Y.entries
+        if slope is not None:
+            entries = entries.copy()
+            entries[: len(slope)] += slope
+        Y.solve, Y.slope = self._matrix.pattern.factorise_each(entries), slope
+        return Y.solve
+
+    @functools.cached_property
+    def stage_pattern(self) -> Pattern:
+        """For all stages at once: each nodal entry becomes a block of stages by stages."""
+        rows, columns = np.divmod(np.arange(STAGES**2), STAGES)
+        return Pattern(
+            (STAGES * self._matrix.rows[:, None] + rows).ravel(),
+            (STAGES * self._matrix.columns[:, None] + columns).ravel(),
+            STAGES * self._matrix.size,
+        )
