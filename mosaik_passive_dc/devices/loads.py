@@ -125,7 +125,9 @@ class Sinks:
         """S: the incremental conductance."""
         demand = self._demand_at(voltage)
         held = np.maximum(voltage, self.min_voltage)
-        slope: Floats = np.where(voltage > self.min_voltage, demand.slope(held), demand.chord(held))
+        above: Floats = demand.slope(held)
+        below: Floats = demand.chord(held)
+        slope: Floats = np.where(voltage > self.min_voltage, above, below)
         if self._may_curtail(voltage):
             generated = -voltage * self.demand.generation().chord(held)
             on_ramp = (voltage > self._ramp_start) & (voltage < self.max_voltage)

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,10 @@ _AC_TABLES = (
     "dcline",
 )
 _TWO_POLES = ("vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
+#: A note names so many elements.
+_MOST_NAMED = 10
+#: A name is cut to this length before a suffix makes it unique, so that it stays a valid name.
+_LONGEST_STEM = 150
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class DcPart:
             )
         self._net = net
         self._names: set[str] = set()
-        self._left: dict[str, list[str]] = {}
+        self._names_by_reason: dict[str, list[str]] = {}
         self._by_index: dict[int, Bus] = {}
         # Names that were given go first, so that none is lost to one that is made up.
         self._given = {
@@ -103,27 +107,32 @@ class DcPart:
     def notes(self) -> list[str]:
         """What was changed or left out."""
         notes = []
-        for reason, names in self._left.items():
-            more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-            notes.append(f"{reason}: {', '.join(names[:10])}{more}.")
+        for reason, names in self._names_by_reason.items():
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            notes.append(f"{reason}: {', '.join(names[:_MOST_NAMED])}{more}.")
         return notes
 
     def _note(self, reason: str, name: str) -> None:
-        self._left.setdefault(reason, []).append(name)
+        self._names_by_reason.setdefault(reason, []).append(name)
 
     @staticmethod
     def _count(net: Any, table: str) -> int:
         return len(net.get(table, ()))
 
+    def _table(self, table: str) -> Iterable[Any]:
+        """The rows of a table, which older networks may lack."""
+        return self._net[table].itertuples() if self._count(self._net, table) else ()
+
     def _name(self, row: Any, kind: str) -> str:
+        """The row's own name if that is valid and free, and else one that is made up."""
         written = "" if str(row.name) in ("None", "nan", "<NA>") else str(row.name).strip()
         try:
-            name, own = clean_name(written), True
+            name, is_own = clean_name(written), True
         except ValueError:
-            name, own = f"{kind}{row.Index}", False
-        while name in self._names or (not own and name in self._given):
-            name, own = f"{name[:150]} ({kind} {row.Index})", False
-        if written and not own:
+            name, is_own = f"{kind}{row.Index}", False
+        while name in self._names or (not is_own and name in self._given):
+            name, is_own = f"{name[:_LONGEST_STEM]} ({kind} {row.Index})", False
+        if written and not is_own:
             self._note("Renamed, as a name must be valid and unique", f"{show(written)} to {name}")
         self._names.add(name)
         return name
@@ -139,7 +148,7 @@ class DcPart:
 
     def _rows(self, table: str, kind: str, *keys: str) -> Iterator[tuple[Any, str, list[Bus]]]:
         """The elements on buses in service, with their names and those buses."""
-        for row in self._net[table].itertuples() if self._count(self._net, table) else ():
+        for row in self._table(table):
             name = self._name(row, kind)
             buses = [bus for key in keys if (bus := self._by_index.get(getattr(row, key)))]
             if len(buses) == len(keys):
@@ -225,7 +234,7 @@ class DcPart:
             if bus not in used:
                 self._note("Left out, as nothing is connected to", bus.name)
         for table in _TWO_POLES:
-            for row in net[table].itertuples() if self._count(net, table) else ():
+            for row in self._table(table):
                 self._note(
                     "Left out are converters between two poles, so the voltages differ from "
                     "pandapower's",
