@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from mosaik_passive_dc.arrays import Complexes
 from mosaik_passive_dc.control.design import Design
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.control.frequency.margin import NOTHING, Margin, Window, as_window, port_of
+from mosaik_passive_dc.control.frequency.margin import Window, as_window, in_parallel
+from mosaik_passive_dc.devices.lines import RLLines
+from mosaik_passive_dc.devices.loads import Demand
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Line, Load
 
@@ -30,19 +32,18 @@ def window(*elements: Design | Load | Line, voltage: float | None = None) -> Win
     A load with a power needs the lowest `voltage` of its bus.
     """
     if len(elements) == 1 and isinstance(line := elements[0], Line):
-        return as_window(line.inductance / line.resistance, math.inf) if line.resistance else None
+        equations = RLLines(np.array([line.resistance]), np.array([line.inductance]))
+        return as_window(float(equations.time_constant()[0]), math.inf)
     designs = [each for each in elements if isinstance(each, Design)]
     loads = [each for each in elements if isinstance(each, Load)]
     if not elements or len(designs) + len(loads) < len(elements):
         raise InputError("window takes one Line, or the Designs and Loads of one bus.")
     conductance = sum(_slope(load, voltage) for load in loads)
     capacitance = sum(load.capacitance for load in loads)
-    ports = [port_of(_model(design)) for design in designs]
-    margins = [port.margin for port in ports if port is not None]
-    if len(margins) < len(ports):
+    sources = in_parallel(tuple(_model(design) for design in designs))
+    if sources is None:
         return None
-    margin = Margin.total(margins or [NOTHING])
-    least, greatest = margin.bounds(np.array([conductance]), np.array([capacitance]))
+    least, greatest = sources.margin.bounds(np.array([conductance]), np.array([capacitance]))
     return as_window(float(least[0]), float(greatest[0]))
 
 
@@ -62,4 +63,4 @@ def _slope(load: Load, voltage: float | None) -> float:
             f"{load.name}: power = {load.power:g} has a window only at a voltage above 0; give "
             "voltage=, the lowest of its bus."
         )
-    return load.conductance - load.power / voltage**2
+    return load.conductance + float(Demand(load.current, load.power).slope(voltage))

@@ -10,11 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Bools, Complexes, Floats
+from mosaik_passive_dc.control.frequency.response import FrequencyResponse, LoopResponse
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 
 #: A controller that samples with period T and acts one period later is a delay of this many T.
 DELAY_IN_PERIODS = 1.5
 _PADE_STATES = 6
+#: A real part below this part of a pole's size, or below so many 1/s, may be rounding.
+_GROWTH_NOISE = 1e-7
+#: A pole below this part of the fastest is at 0.
+_AT_ZERO = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,16 @@ class Impedance:
     def closed(self) -> Floats:
         """The state matrix with the loop closed and no delay."""
         return self.A + self.Bu[:, None] * self.K
+
+    @property
+    def closed_B(self) -> Floats:
+        """B with the loop closed and no delay."""
+        return self.B - self.Bu * self.feed
+
+    @property
+    def elastance(self) -> float:
+        """1/F: how fast the voltage begins to fall for each ampere more, without the delay."""
+        return float(self.C @ self.closed_B)
 
     @property
     def delayed(self) -> bool:
@@ -78,32 +93,34 @@ class Impedance:
         delay up to half the sample rate.
         """
         if not self.delayed:
-            return self.closed, self.B - self.Bu * self.feed, self.C
+            return self.closed, self.closed_B, self.C
         order = np.arange(_PADE_STATES)
         into = np.sqrt((2 * order + 1) / self.delay)
         out = into * (-1.0) ** order
         inner = -np.where(order[:, None] >= order, np.outer(into, into), np.outer(out, out))
         A = np.block([[self.A, np.outer(self.Bu, out)], [np.outer(into, self.K), inner]])
-        return A, np.append(self.B, -into * self.feed), np.append(self.C, 0 * out)
+        return A, np.append(self.B, -into * self.feed), np.append(self.C, np.zeros(_PADE_STATES))
 
     def response(self, omega: ArrayLike) -> Complexes:
         """Ω: Z(jω) with the exact delay, for ω in rad/s. It is NaN at a pole."""
-        s = 1j * np.asarray(omega, dtype=float)[..., None, None]
-        drive = np.exp(-s * self.delay) * self.Bu[:, None]
-        matrix = s * np.eye(len(self.A)) - self.A - drive * self.K
-        singular = np.linalg.slogdet(matrix)[0] == 0
-        matrix[singular] = np.eye(len(self.A))
-        states = np.linalg.solve(matrix, self.B[:, None] - drive * self.feed)
-        return np.where(singular, np.nan, states[..., 0] @ self.C)
+        flat = np.asarray(omega, dtype=float).ravel()
+        system = FrequencyResponse(self.closed, np.column_stack([self.closed_B, self.Bu]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The port's input is the current −i_out, and its output is v.
+            v, u = system.at(flat, np.array([self.C, self.K]))
+            loop = LoopResponse(v[0], v[1], u[0] - self.feed, u[1])
+            Z = loop.closed(np.expm1(-1j * flat * self.delay))
+        return np.where(np.isfinite(Z), Z, np.nan).reshape(np.shape(omega))
 
     def split(self) -> tuple[Impedance, Complexes]:
-        """The part that the port both moves and sees, and the poles of the other states.
+        """The part that is controllable and observable at the port, and the poles of the rest.
 
         Only zero entries count, such as those of a frozen integrator or a state of charge.
         """
         drives = (self.A != 0) | ((self.Bu != 0)[:, None] & (self.K != 0))
-        moved = _spread(drives, (self.B != 0) | (self.Bu * self.feed != 0))
-        kept = moved & _spread(drives.T, self.C != 0)
+        controllable = _reachable(drives, (self.B != 0) | (self.Bu * self.feed != 0))
+        observable = _reachable(drives.T, self.C != 0)
+        kept = controllable & observable
         if kept.all():
             return self, np.zeros(0, dtype=complex)
         return self._part(kept), self._part(~kept).poles
@@ -130,18 +147,22 @@ def slowest_first(poles: Floats | Complexes) -> Complexes:
 
 def grows(poles: Floats | Complexes) -> Bools:
     """Which poles, in 1/s, lie to the right of the imaginary axis by more than rounding."""
-    return poles.real > 1e-7 * (1 + np.abs(poles))
+    return poles.real > _GROWTH_NOISE * (1 + np.abs(poles))
 
 
 def least_damping(poles: Floats | Complexes) -> Floats:
     """The least damping ratio along the last axis. A pole at 0 does not swing, and counts as 1."""
     size = np.abs(poles)
-    moving = size > 1e-12 * size.max(axis=-1, keepdims=True)
+    moving = size > _AT_ZERO * size.max(axis=-1, keepdims=True)
     ratios: Floats = np.divide(-poles.real, size, out=np.ones(size.shape), where=moving).min(-1)
     return ratios
 
 
-def _spread(drives: Bools, reached: Bools) -> Bools:
-    while not reached.all() and ((more := reached | drives @ reached) != reached).any():
+def _reachable(drives: Bools, reached: Bools) -> Bools:
+    """The states that `reached` ones lead to. `drives[i, j]` is whether state j drives state i."""
+    while not reached.all():
+        more = reached | drives @ reached
+        if (more == reached).all():
+            break
         reached = more
     return reached

@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.admittance import popov_curve
 from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.control.frequency.popov import popov_curve
 
 #: s: [least, greatest], with None for no upper bound. None as a whole: there is no window.
 Window = list[float | None] | None
+#: The least of many margins is thinned out beyond this, so that a long run keeps its speed.
 _MOST_POINTS = 2000
 
 
@@ -45,6 +46,7 @@ class Margin:
         """The margin of elements in parallel."""
         if len(margins) == 1:
             return margins[0]
+        # The hull of a sum of convex sets has the edges of all their hulls, in order of slope.
         corners = [margin._corners for margin in margins]
         edges = np.hstack([np.diff(each) for each in corners])
         edges = edges[:, np.argsort(edges[1] / edges[0])]
@@ -78,10 +80,12 @@ class Margin:
         """s: the least and greatest τ beside each of some loads. They cross if there is none."""
         slope = conductance[:, None] + self.conductance
         spare = capacitance[:, None] + self.capacitance
+        # Each point demands slope·τ + spare ≥ 0, which bounds τ from below or from above.
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            zero = -spare / np.abs(slope)
-        least = np.where((slope >= 0) & (spare < 0), zero, 0.0).max(axis=1)
-        return least, np.where(slope < 0, -zero, np.inf).min(axis=1)
+            bound = spare / np.abs(slope)
+        least = np.where((slope >= 0) & (spare < 0), -bound, 0.0).max(axis=1)
+        greatest = np.where(slope < 0, bound, np.inf).min(axis=1)
+        return least, greatest
 
     @property
     def window(self) -> Window:
@@ -91,7 +95,10 @@ class Margin:
 
     @functools.cached_property
     def _corners(self) -> Floats:
-        """The points on the lower convex hull, as columns."""
+        """The points on the lower convex hull, as columns, by Andrew's monotone chain.
+
+        SciPy's `ConvexHull` refuses points in a line, which a margin often has.
+        """
         hull: list[tuple[float, float]] = []
         for g, c in zip(self.conductance.tolist(), self.capacitance.tolist(), strict=True):
             while len(hull) > 1:
@@ -106,11 +113,11 @@ class Margin:
 
 
 #: The margin of a bus with nothing on it.
-NOTHING = Margin(np.zeros(1), np.zeros(1))
+_NOTHING = Margin(np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True)
-class Port:
+class SourcePort:
     """All that the windows need to know of a source whose admittance is stable."""
 
     margin: Margin
@@ -124,15 +131,26 @@ class Port:
 
 
 @functools.lru_cache(maxsize=4096)
-def port_of(impedance: Impedance) -> Port | None:
+def port_of(impedance: Impedance) -> SourcePort | None:
     """None if no capacitor and no τ could cover the source."""
     if (curve := popov_curve(impedance)) is None:
         return None
-    return Port(Margin.below(curve.conductance, curve.capacitance), curve.steady)
+    return SourcePort(Margin.below(curve.conductance, curve.capacitance), curve.steady)
+
+
+def in_parallel(impedances: tuple[Impedance, ...]) -> SourcePort | None:
+    """The sources of one bus, of which there may be none. None if any has no window."""
+    ports = [port for each in impedances if (port := port_of(each)) is not None]
+    if len(ports) < len(impedances):
+        return None
+    if not ports:
+        return SourcePort(_NOTHING, 0.0)
+    margin = Margin.total([port.margin for port in ports])
+    return SourcePort(margin, sum(port.conductance for port in ports))
 
 
 def as_window(least: float, greatest: float) -> Window:
-    """Bounds as JSON holds them."""
+    """Bounds as JSON holds them. Adding 0.0 turns −0.0 into 0.0."""
     if least > greatest or math.isinf(least):
         return None
     return [least + 0.0, None if math.isinf(greatest) else greatest + 0.0]

@@ -12,6 +12,7 @@ from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impe
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 from mosaik_passive_dc.devices.delay import FIRST, SECOND, ZERO
 
+#: The responses are compared over 2¹⁰ periods, which is well past the dip after a load step.
 _DOUBLINGS = 10
 
 
@@ -19,11 +20,13 @@ _DOUBLINGS = 10
 def pade_error(source: Impedance) -> float:
     """For a stable source alone: the voltage's error after a load step, over its largest change."""
     period, size = source.delay / DELAY_IN_PERIODS, len(source.A)
-    settled = np.linalg.solve(source.closed, source.B - source.Bu * source.feed)
+    # Both loops start at rest under a load of 1 A, which is then switched off.
+    settled = np.linalg.solve(source.closed, source.closed_B)
     start = np.append(settled, source.K @ settled + source.feed)
     loop = SampledLoop(source.A, source.Bu[:, None], source.C[None, :])
     exact = source.C @ _powers(loop.transition(source.K[None, :], period), start)[:size]
 
+    # The last two states are those of the Padé form, and time is counted in periods.
     rates = np.zeros((size + 2, size + 2))
     rates[:size] = period * np.column_stack([source.A, source.Bu, ZERO * source.Bu])
     rates[size, -1] = 1.0
@@ -31,6 +34,7 @@ def pade_error(source: Impedance) -> float:
     with np.errstate(over="ignore", invalid="ignore"):  # The short form may be unstable.
         short = source.C @ _powers(expm(rates), np.append(start, 0.0))[:size]
         error = float(np.abs(short - exact).max() / np.abs(exact - exact[0]).max())
+    # An overflow gives NaN, which counts as wholly wrong too.
     return error if error < 1 else 1.0
 
 

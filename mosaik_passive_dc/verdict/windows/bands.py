@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.admittance import popov_curve
+from mosaik_passive_dc.control.frequency.popov import popov_curve
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.nodal.linear import totals
 from mosaik_passive_dc.verdict.windows.cover import KEPT, Sources, Topology, above

@@ -14,7 +14,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.control.frequency.margin import NOTHING, Margin, as_window, port_of
+from mosaik_passive_dc.control.frequency.margin import _NOTHING, Margin, as_window, port_of
 from mosaik_passive_dc.nodal.circuit import Circuit, Layout
 from mosaik_passive_dc.nodal.linear import Pattern, Solve, totals
 
@@ -79,7 +79,7 @@ def _in_parallel(impedances: tuple[Impedance, ...]) -> tuple[Margin | None, floa
     ports = [port for each in impedances if (port := port_of(each)) is not None]
     if len(ports) < len(impedances):
         return None, 0.0
-    margin = Margin.total([port.margin for port in ports] or [NOTHING])
+    margin = Margin.total([port.margin for port in ports] or [_NOTHING])
     return margin, sum(port.conductance for port in ports)
 
 
