@@ -17,9 +17,16 @@ from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.nodal.circuit import Circuit, Layout
 from mosaik_passive_dc.verdict import supply
 from mosaik_passive_dc.verdict.equilibrium import Equilibria, Equilibrium
-from mosaik_passive_dc.verdict.modes import Mode
+from mosaik_passive_dc.verdict.modes.pencil import Mode
 from mosaik_passive_dc.verdict.source_curves import NoEquilibriumError, SourceCurves
 from mosaik_passive_dc.verdict.stability import LEVELS, Stability
+
+#: An input that changes a value by this part makes a new equilibrium worth checking.
+_DRIFT = 0.01
+#: A message names so many DGUs that are at their limits.
+_MOST_NAMED = 3
+#: A mode whose imaginary part is below this part of its size is printed as real.
+_REAL = 1e-6
 
 
 class Finding(NamedTuple):
@@ -38,11 +45,14 @@ class StabilityCheck:
     def __init__(self, layout: Layout, ports: Ports, notes: Notes) -> None:
         self._ports, self._notes = ports, notes
         self.curves = SourceCurves(ports)
-        self.equilibria, self.stability = Equilibria(layout, self.curves), Stability()
+        self.equilibria = Equilibria(layout, self.curves)
+        self.stability = Stability()
         #: The weakest evidence so far, and the finding at the latest equilibrium.
         self.level: Level = "passive"
         self.latest: Finding | None = None
+        #: The buses that have had a DGU in their island.
         self._ever_joined = np.zeros(layout.size, dtype=bool)
+        #: The circuit and the DGUs' settings at the latest equilibrium.
         self._examined: tuple[Circuit, Floats] | None = None
 
     def operating_point(self, circuit: Circuit) -> Equilibrium:
@@ -53,14 +63,15 @@ class StabilityCheck:
             raise InputError(f"At t = 0 s, {error}.") from None
         if steady.shortfall:
             raise InputError(
-                f"{steady.shortfall}{self._held(circuit, steady.point)}, or set "
+                f"{steady.shortfall}{self._limit_advice(circuit, steady.point)}, or set "
                 'start = "zero" to run it as it is.'
             )
         return steady
 
-    def _held(self, circuit: Circuit, at: Point) -> str:
+    def _limit_advice(self, circuit: Circuit, at: Point) -> str:
+        """The end of a shortfall's message, if DGUs are at their limits."""
         limited = self.curves.impedances(at.waves(circuit))[1] & self.curves.delivering
-        names = [self.curves.names[k] for k in np.flatnonzero(limited)[:3]]
+        names = [self.curves.names[k] for k in np.flatnonzero(limited)[:_MOST_NAMED]]
         return f", or raise max_current or source_voltage of {', '.join(names)}" if names else ""
 
     def has_drifted(self, circuit: Circuit) -> bool:
@@ -70,11 +81,13 @@ class StabilityCheck:
         self.curves.refresh()
         old, settings = self._examined
         pairs = [
-            (getattr(old, k), getattr(circuit, k)) for k in ("conductance", "current", "power")
+            (old.conductance, circuit.conductance),
+            (old.current, circuit.current),
+            (old.power, circuit.power),
+            (settings, self.curves.settings),
         ]
         return any(
-            new is not was and not np.allclose(new, was, rtol=0.01, atol=0)
-            for was, new in [*pairs, (settings, self.curves.settings)]
+            new is not was and not np.allclose(new, was, rtol=_DRIFT, atol=0) for was, new in pairs
         )
 
     def examine(
@@ -87,7 +100,8 @@ class StabilityCheck:
         known: Equilibrium | None = None,
     ) -> Finding | None:
         """Find where the grid goes from `voltages`, unless that is `known`, and check it there."""
-        previous, self.latest, layout = self.latest, None, circuit.layout
+        layout, previous = circuit.layout, self.latest
+        self.latest = None
         if is_event:
             self._ever_joined |= np.isin(circuit.islands, circuit.islands[layout.dgu_bus])
         near = previous.equilibrium.point if previous and not is_event else None
@@ -105,16 +119,14 @@ class StabilityCheck:
             self._weaken("unknown")
             return None
         if at.shortfall:
-            text = f"From t = {time:g} s, {at.shortfall}{self._held(circuit, at.point)}."
+            text = f"From t = {time:g} s, {at.shortfall}{self._limit_advice(circuit, at.point)}."
             self._notes.warn("shortfall", at.shortfall.partition(" = ")[0], text, certified=False)
         there = at.point.state[: layout.size]
         passive = self._ports.passive and not limited.any()
         if len(circuit.sinks.loads) and (passive or len(circuit.bare)):
             active = circuit.incremental(there[:, None])[:, 0] < 0
-            passive &= not active.any()
-            for k in circuit.bare[active[circuit.sinks.bus[circuit.bare]]].tolist():
-                text = f"From t = {time:g} s, {bare_load_text(circuit, k)}."
-                self._notes.warn("bare", circuit.sinks.loads[k], text, certified=False)
+            passive = passive and not active.any()
+            self._warn_bare_loads(circuit, active, time)
         level, mode = self.stability.assess(
             circuit,
             there,
@@ -136,9 +148,15 @@ class StabilityCheck:
         self.latest = Finding(at, level, impedances, limited)
         return self.latest
 
+    def _warn_bare_loads(self, circuit: Circuit, active: Bools, time: float) -> None:
+        """Of the sinks without a capacitor whose buses are `active`, and so not passive."""
+        for k in circuit.bare[active[circuit.sinks.bus[circuit.bare]]].tolist():
+            text = f"From t = {time:g} s, {bare_load_text(circuit, k)}."
+            self._notes.warn("bare", circuit.sinks.loads[k], text, certified=False)
+
     def _warn_unstable(self, layout: Layout, mode: Mode, time: float) -> None:
-        swing = f" ± {abs(mode.eigenvalue.imag):.4g}j"
-        swing *= abs(mode.eigenvalue.imag) > 1e-6 * abs(mode.eigenvalue)
+        frequency = abs(mode.eigenvalue.imag)
+        swing = f" ± {frequency:.4g}j" if frequency > _REAL * abs(mode.eigenvalue) else ""
         text = (
             f"From t = {time:g} s the equilibrium is unstable: the mode "
             f"{mode.eigenvalue.real:.4g}{swing} 1/s grows, most at {layout.buses[mode.bus]}. Long "
@@ -150,40 +168,41 @@ class StabilityCheck:
         if LEVELS.index(level) > LEVELS.index(self.level):
             self.level = level
             # Such a run may not reach its end, where the windows are otherwise worked out.
-            self._note_stability(level in ("unknown", "unstable"))
+            self._note_stability(with_windows=level in ("unknown", "unstable"))
 
-    def _note_stability(self, with_windows: bool) -> None:
+    def _note_stability(self, *, with_windows: bool) -> None:
         windows = self.stability.report() if with_windows else None
         self._notes.append({"kind": "stability", "level": self.level, "windows": windows})
 
     def check_loads(self, circuit: Circuit, times: Floats, voltages: Floats) -> None:
         """Warn of buses whose loads, taken together, are not passive at these voltages."""
-        layout, sinks, notes = circuit.layout, circuit.sinks, self._notes
-        if not len(sinks.loads) or not notes.would_warn("passivity"):
+        if not len(circuit.sinks.loads) or not self._notes.would_warn("passivity"):
             return
         active = circuit.incremental(voltages) < 0
-        covered = (
-            self.latest and self.latest.level == "window" and not self.latest.equilibrium.shortfall
-        )
-        solace = "; its equilibrium is stable by the windows" if covered else ""
         for bus in np.flatnonzero(active.any(axis=1)).tolist():
-            if not notes.would_warn("passivity", bus):
-                continue
-            stage = int(active[bus].argmax())
-            voltage, here = voltages[bus, stage], np.flatnonzero(sinks.bus == bus)
-            k = here[sinks.slope(voltages[sinks.bus, stage, None])[here, 0].argmin()]
-            if voltage > sinks.min_voltage[k, 0]:
-                cause = (
-                    f"power = {sinks.power[k, 0]:g} W is beyond the passivity condition P < G·V² "
-                    f"= {circuit.shunt[bus] * voltage**2:.4g} W"
-                )
-            else:
-                cause = "generation below min_voltage is a negative resistor and not passive"
-            text = (
-                f"{layout.load_name(sinks.loads[k])}, from t = {times[stage]:g} s: {cause} at "
-                f"{layout.buses[bus]}, so the grid is not certified{solace}."
+            if self._notes.would_warn("passivity", bus):
+                first = int(active[bus].argmax())
+                self._warn_not_passive(circuit, bus, times[first], voltages[:, first])
+
+    def _warn_not_passive(self, circuit: Circuit, bus: int, time: float, voltages: Floats) -> None:
+        """Name the load on this bus that has the most negative slope."""
+        layout, sinks, latest = circuit.layout, circuit.sinks, self.latest
+        on_bus = np.flatnonzero(sinks.bus == bus)
+        k = on_bus[sinks.slope(voltages[sinks.bus, None])[on_bus, 0].argmin()]
+        if voltages[bus] > sinks.min_voltage[k, 0]:
+            cause = (
+                f"power = {sinks.power[k, 0]:g} W is beyond the passivity condition P < G·V² "
+                f"= {circuit.shunt[bus] * voltages[bus] ** 2:.4g} W"
             )
-            notes.warn("passivity", bus, text, certified=False)
+        else:
+            cause = "generation below min_voltage is a negative resistor and not passive"
+        text = (
+            f"{layout.load_name(sinks.loads[k])}, from t = {time:g} s: {cause} at "
+            f"{layout.buses[bus]}, so the grid is not certified"
+        )
+        if latest and latest.level == "window" and not latest.equilibrium.shortfall:
+            text += "; its equilibrium is stable by the windows"
+        self._notes.warn("passivity", bus, f"{text}.", certified=False)
 
     def unsupplied(self, circuit: Circuit, voltages: Floats) -> list[Unsupplied]:
         """The loads that are without their supply now."""
@@ -196,15 +215,20 @@ class StabilityCheck:
         for k, load in found.items():
             if not self._notes.would_warn("supply"):
                 break
-            missed = None
-            if load["state"] != "collapsed":
-                text = supply.cut_off_text(circuit, self.curves, k, load)
-            else:
-                if self.latest:
-                    there = float(self.latest.equilibrium.point.state[layout.load_bus[k]])
-                    missed = there if there >= layout.min_voltage[k] else None
+            if load["state"] == "collapsed":
+                missed = self._missed_voltage(layout, k)
                 text = supply.collapsed_text(load, layout.min_voltage[k], missed)
-            self._notes.warn("supply", k, text, certified=missed is None)
+                self._notes.warn("supply", k, text, certified=missed is None)
+            else:
+                text = supply.cut_off_text(circuit, self.curves, k, load)
+                self._notes.warn("supply", k, text, certified=True)
         loads = list(found.values())
         self._notes.append({"kind": "supply", "tick": tick, "loads": loads, "final": True})
-        self._note_stability(True)
+        self._note_stability(with_windows=True)
+
+    def _missed_voltage(self, layout: Layout, load: int) -> float | None:
+        """V: where the latest equilibrium has a load, if it is supplied there."""
+        if self.latest is None:
+            return None
+        voltage = float(self.latest.equilibrium.point.state[layout.load_bus[load]])
+        return voltage if voltage >= layout.min_voltage[load] else None

@@ -19,13 +19,18 @@ from mosaik_passive_dc.dynamics.sources.characteristics import (
     same_sources,
 )
 
+#: V: a limit is turned into a current at no less than this, as it may be a power over a voltage.
+_LEAST_VOLTAGE = 1e-9
+#: A DGU within this part of its max_current, or within so many amperes, is at it.
+_AT_LIMIT = 1e-6
+
 
 class NoEquilibriumError(ArithmeticError):
     """There is no single operating point. The message names the element and the remedy."""
 
 
 class SourceCurves:
-    """Follows the terminals that the ports have received."""
+    """The curves of the terminals that the ports hold. `refresh` brings them up to date."""
 
     def __init__(self, ports: Ports) -> None:
         self.ports, self.names = ports, ports.names
@@ -33,7 +38,8 @@ class SourceCurves:
         self._parts: dict[int, Characteristics] = {}
 
     @contextlib.contextmanager
-    def _blaming(self, k: int) -> Iterator[None]:
+    def _naming_errors(self, k: int) -> Iterator[None]:
+        """Give an error in the k-th group of DGUs the name of the one that raised it."""
         try:
             yield
         except DeviceError as error:
@@ -43,26 +49,30 @@ class SourceCurves:
     def refresh(self) -> None:
         """Read the terminals that have changed."""
         messages = self.ports.terminals
-        if not (changed := [k for k, each in enumerate(messages) if each is not self._read[k]]):
+        changed = [k for k, each in enumerate(messages) if each is not self._read[k]]
+        if not changed:
             return
         for k in changed:
-            with self._blaming(k):
+            with self._naming_errors(k):
                 if (old := self._read[k]) and same_sources(old, messages[k]):
                     self._parts[k].update(unpack_settings(messages[k]))
                 else:
                     self._parts[k] = characteristics(messages[k])
         self._read = list(messages)
+        #: Whether no curve has a kink.
         self.straight = all(part.straight for part in self._parts.values())
+        #: For each DGU, whether it can give current.
         self.delivering = np.concatenate([part.delivering for part in self._parts.values()])
         #: The setpoints and limits of all DGUs.
         self.settings = np.hstack([unpack_settings(each) for each in messages])
+        #: For each DGU, whether it can take current in.
         self.absorbing = self.settings[LOW] < 0
 
     def tangents(self, waves: Floats) -> Floats:
         """Two rows (a, b), such that v = a·wave + b near these waves."""
         found = np.empty((2, len(waves)))
         for k, part in enumerate(self.ports.slices):
-            with self._blaming(k):
+            with self._naming_errors(k):
                 found[:, part] = self._parts[k].tangents(waves[part])
         return found
 
@@ -74,7 +84,8 @@ class SourceCurves:
 
     def headroom(self, voltages: Floats, currents: Floats) -> Floats:
         """A: how much more each can give before its max_current. Infinite if it is at it."""
+        voltages = np.maximum(voltages, _LEAST_VOLTAGE)
         parts = enumerate(self.ports.slices)
-        most = [self._parts[k].most_currents(np.maximum(voltages[at], 1e-9)) for k, at in parts]
+        most = [self._parts[k].most_currents(voltages[at]) for k, at in parts]
         left = np.concatenate(most) - currents
-        return np.where(left > 1e-6 * (1 + np.abs(currents)), left, np.inf)
+        return np.where(left > _AT_LIMIT * (1 + np.abs(currents)), left, np.inf)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, get_args
 
@@ -11,31 +10,27 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.control.frequency.margin import as_window, port_of
 from mosaik_passive_dc.dynamics.exchange.notes import Level
 from mosaik_passive_dc.nodal.circuit import Circuit
-from mosaik_passive_dc.verdict.modes import Mode, Pencil, SampledPencil, Schedule
+from mosaik_passive_dc.verdict.modes.pencil import Mode, Pencil
+from mosaik_passive_dc.verdict.modes.sampled import SampledGrid, SamplingInstants
+from mosaik_passive_dc.verdict.modes.search import search_growing_modes
 from mosaik_passive_dc.verdict.windows import WindowReport
-from mosaik_passive_dc.verdict.windows.advice import Advice, advise
 from mosaik_passive_dc.verdict.windows.bands import Bands
-from mosaik_passive_dc.verdict.windows.cover import (
-    KEPT,
-    Cover,
-    Envelope,
-    Point,
-    Sources,
-    Topology,
-    above,
-)
-from mosaik_passive_dc.verdict.windows.labels import Labels, element_windows
-from mosaik_passive_dc.verdict.windows.power import covered_power
+from mosaik_passive_dc.verdict.windows.buses import SourceMargins
+from mosaik_passive_dc.verdict.windows.cover import KEPT, Cover
+from mosaik_passive_dc.verdict.windows.record import WindowRecord
+from mosaik_passive_dc.verdict.windows.topology import LinearisedGrid, Topology
 
 #: Up to this many states all eigenvalues are computed. Beyond, they are searched for.
 DENSE_STATES = 600
 #: The report lists so many modes, of a grid with up to so many states.
 _LISTED_MODES, _LISTED_STATES = 12, 200
-#: A proof by bands costs about as much as this sum of squared numbers of states in eigenvalues.
-_PROOF_COST = 150**2
+#: The eigenvalues' cost is taken as the square of the number of states. A proof by bands costs
+#: about as much as those of 150 states, and no call costs less than those of 40.
+_PROOF_COST, _LEAST_COST = 150**2, 40**2
+#: For that estimate, a DGU has the states (i, v, ζ).
+_STATES_OF_A_DGU = 3
 
 #: From the strongest evidence to the weakest.
 LEVELS: tuple[Level, ...] = get_args(Level)
@@ -48,54 +43,89 @@ class Assessment(NamedTuple):
     mode: Mode | None = None
 
 
-class _Configuration(Cover):
-    """One topology, with each DGU in one regime."""
+class _Configuration:
+    """One topology, with each DGU in one regime. Its methods take the loads' slopes by bus."""
 
-    def __init__(self, circuit: Circuit, topology: Topology, sources: Sources) -> None:
-        super().__init__(topology, sources)
-        self._circuit, self._bands, self._spent = circuit, Bands(topology, sources), 0
+    def __init__(self, circuit: Circuit, topology: Topology, sources: SourceMargins) -> None:
+        self._circuit, self.topology, self.sources = circuit, topology, sources
+        self.cover = Cover(topology, sources)
+        self._bands = Bands(topology, sources)
+        self._spent_on_eigenvalues = 0
 
-    def decays(self, conductance: Floats) -> bool:
-        """Whether the bands spare the eigenvalues. A proof is tried once those cost as much."""
+    def stable_by_bands(self, conductance: Floats) -> bool:
+        """Whether the band-wise test proves stability, so that no eigenvalues are needed.
+
+        A new proof is tried only once the eigenvalues have cost as much as it does.
+        """
         if self._bands.known(conductance):
             return True
         layout = self.topology.layout
-        states = layout.size + len(layout.lines) + 3 * len(layout.dgu_bus)
-        self._spent += max(states, 40) ** 2
-        if self._spent < _PROOF_COST and states <= DENSE_STATES:
+        states = layout.size + len(layout.lines) + _STATES_OF_A_DGU * len(layout.dgu_bus)
+        self._spent_on_eigenvalues += max(states**2, _LEAST_COST)
+        if self._spent_on_eigenvalues < _PROOF_COST and states <= DENSE_STATES:
             return False
-        self._spent = 0
+        self._spent_on_eigenvalues = 0
         return self._bands.prove(conductance)
 
+    def assess_by_modes(self, conductance: Floats) -> Assessment:
+        """From all eigenvalues, or from a search if there are too many."""
+        pencil = self._pencil
+        exhaustive = len(pencil.states) <= DENSE_STATES
+        try:
+            if exhaustive:
+                modes = pencil.growing_modes(conductance)
+            else:
+                modes = search_growing_modes(pencil, conductance)
+        except np.linalg.LinAlgError:
+            return Assessment("unknown")
+        mode = max(modes + pencil.own_modes, key=lambda each: each.eigenvalue.real, default=None)
+        if exhaustive:
+            mode = self._with_exact_sampling(conductance, mode)
+        if mode is not None:
+            return Assessment("unstable", mode)
+        return Assessment("modes" if exhaustive else "unknown")
+
+    def _with_exact_sampling(self, conductance: Floats, mode: Mode | None) -> Mode | None:
+        """The exactly sampled grid decides whether a mode grows, where it can be computed."""
+        if self._sampled is None or self._pencil.hides_growth:
+            return mode
+        try:
+            exact = self._sampled.fastest_growth(conductance)
+        except np.linalg.LinAlgError:  # It overflows within one period.
+            return mode
+        if exact is None:
+            return None
+        # The sampled mode's frequency is an alias, so the continuous one is better to report.
+        return exact if mode is None else mode
+
+    def eigenvalues(self, conductance: Floats, most_states: int) -> Complexes | None:
+        """1/s: all finite ones, or None if there are too many or they are undefined."""
+        if len(self.sources.impedances) > most_states or len(self._pencil.states) > most_states:
+            return None
+        try:
+            return self._pencil.eigenvalues(conductance)
+        except np.linalg.LinAlgError:
+            return None
+
     @functools.cached_property
-    def pencil(self) -> Pencil:
+    def _pencil(self) -> Pencil:
         return Pencil(self._circuit, self.sources.impedances)
 
     @functools.cached_property
-    def sampled(self) -> SampledPencil | None:
-        clock = Schedule.of(self.sources.impedances)
-        return (
-            None if clock is None else SampledPencil(self._circuit, self.sources.impedances, clock)
-        )
-
-    def fastest_growth(self, conductance: Floats, *, exhaustive: bool) -> Mode | None:
-        """Exact sampling decides where it can, but hides a mode's frequency behind an alias."""
-        mode = self.pencil.fastest_growth(conductance, exhaustive=exhaustive)
-        if not exhaustive or self.sampled is None or self.pencil.hides_growth:
-            return mode
-        try:
-            exact = self.sampled.sampled_growth(conductance)
-        except np.linalg.LinAlgError:  # It grows beyond all numbers within one period.
-            return mode
-        return exact and (mode or exact)
-
-    def eigenvalues(self, conductance: Floats, most: int) -> Complexes | None:
-        if len(self.sources.impedances) > most or self.pencil.states > most:
+    def _sampled(self) -> SampledGrid | None:
+        instants = SamplingInstants.of(self.sources.impedances)
+        if instants is None:
             return None
-        try:
-            return self.pencil.eigenvalues(conductance)
-        except np.linalg.LinAlgError:
-            return None
+        return SampledGrid(self._circuit, self.sources.impedances, instants)
+
+
+class _Weakest(NamedTuple):
+    """The equilibrium with the weakest evidence, and among those the least damping by loads."""
+
+    #: The position of its level in `LEVELS`, and minus the sum of `conductance`.
+    rank: tuple[int, float]
+    configuration: _Configuration
+    conductance: Floats
 
 
 class Stability:
@@ -107,17 +137,8 @@ class Stability:
 
     def __init__(self) -> None:
         self._recent: list[_Configuration] = []
-        self._envelope = Envelope()
-        self._hopeless: dict[str, Impedance] = {}
-        self._names: Sequence[str] = ()
-        self._high_voltage = True
-        self._collapses = self._changed = False
-        self._weakest: tuple[tuple[int, float], _Configuration, Floats] | None = None
-        #: The equilibria that limit the loads' powers: the lowest of each topology and size of
-        #: droop, and the heaviest of each bus.
-        self._lowest: dict[tuple[bytes, int], tuple[float, Point]] = {}
-        self._heaviest: list[Point] = []
-        self._heaviest_loads: Floats = np.zeros(1)
+        self._record = WindowRecord()
+        self._weakest: _Weakest | None = None
 
     def assess(
         self,
@@ -139,17 +160,15 @@ class Stability:
         conductance = circuit.incremental(voltages[:, None])[:, 0]
         plugged_in = here.topology.if_plugged_in(circuit, voltages, conductance)
         found = Assessment("passive") if passive else self._test(here, conductance, plugged_in)
-        self._names = names
-        if collapsed and not self._collapses:
-            self._collapses = self._changed = True
-        if here.sources.hopeless:
-            pairs = zip(names, impedances, strict=True)
-            self._hopeless |= {name: each for name, each in pairs if port_of(each) is None}
-        self._changed |= self._envelope.add(here.sources, plugged_in)
-        self._remember(here, circuit, voltages, conductance, headroom)
-        weakness = LEVELS.index(found.level), -float(conductance.sum())
-        if self._weakest is None or weakness > self._weakest[0]:
-            self._weakest, self._changed = (weakness, here, conductance), True
+
+        grid = LinearisedGrid(circuit, voltages, conductance, here.topology, here.sources)
+        self._record.add(grid, plugged_in, names, headroom)
+        if collapsed:
+            self._record.note_collapse()
+        rank = LEVELS.index(found.level), -float(conductance.sum())
+        if self._weakest is None or rank > self._weakest.rank:
+            self._weakest = _Weakest(rank, here, conductance)
+            self._record.changed = True
         return found
 
     def modes(
@@ -161,97 +180,58 @@ class Stability:
 
     def report(self) -> WindowReport | None:
         """The windows over all equilibria so far, or None if the last report still holds."""
-        if not self._changed or self._weakest is None:
+        if not self._record.changed or self._weakest is None:
             return None
-        self._changed = False
         (level, _), weakest, conductance = self._weakest
-        labels = Labels(weakest.topology.layout, self._names)
-        buses, lowest = self._envelope.worst()
-        least, greatest = buses.bounds(lowest, labels.layout.capacitance)
-        shortest = max(weakest.topology.least, float(least.max()))
-        overlap = as_window(shortest, float(greatest.min()))
-        advice = Advice([], [], {})
-        if level > LEVELS.index("window"):
-            advice = advise(labels, buses, lowest, self._hopeless, high_voltage=self._high_voltage)
-        points = dict.fromkeys([*(point for _, point in self._lowest.values()), *self._heaviest])
         modes = weakest.eigenvalues(conductance, _LISTED_STATES)
-        return {
-            "overlap": overlap,
-            "collapses": self._collapses,
-            "elements": element_windows(labels, least, greatest),
-            "clashes": advice.clashes,
-            "advice": advice.steps,
-            "add_capacitance": advice.capacitance,
-            "covered_power": covered_power(points, least, greatest),
-            "modes": None if modes is None else _slowest(modes),
-        }
+        return self._record.report(
+            weakest.topology,
+            modes=None if modes is None else _slowest(modes),
+            with_advice=level > LEVELS.index("window"),
+        )
 
     def _test(self, here: _Configuration, conductance: Floats, plugged_in: Floats) -> Assessment:
-        if not here.sources.hopeless:
-            if not here.high_voltage(conductance):
-                self._changed |= self._high_voltage
-                self._high_voltage = False
-            elif here.overlap(plugged_in, here.topology.least):
-                return Assessment("window")
-            elif here.overlap(conductance, here.topology.least_closed):
-                return Assessment("modes")  # Only what is not plugged in clashes.
-            elif here.decays(conductance):
-                return Assessment("modes")
-        exhaustive = here.pencil.states <= DENSE_STATES
-        try:
-            mode = here.fastest_growth(conductance, exhaustive=exhaustive)
-        except np.linalg.LinAlgError:
-            return Assessment("unknown")
-        if mode is not None:
-            return Assessment("unstable", mode)
-        return Assessment("modes" if exhaustive else "unknown")
+        """Try the evidence from the strongest to the weakest, which is also the dearest."""
+        if here.sources.without_window:
+            return here.assess_by_modes(conductance)
+        if not here.cover.high_voltage(conductance):
+            self._record.note_low_voltage()
+            return here.assess_by_modes(conductance)
+        if here.cover.overlap(plugged_in, here.topology.least_tau):
+            return Assessment("window")
+        if here.cover.overlap(conductance, here.topology.least_tau_closed):
+            return Assessment("modes")  # Only what is not plugged in clashes.
+        if here.stable_by_bands(conductance):
+            return Assessment("modes")
+        return here.assess_by_modes(conductance)
 
     def _configuration(self, circuit: Circuit, impedances: Sequence[Impedance]) -> _Configuration:
-        models, topology, sources = tuple(impedances), None, None
-        key = circuit.closed.tobytes()
-        for each in self._recent:
-            if each.topology.layout is not circuit.layout:
+        """A recent one, or a new one that shares the topology or the sources of recent ones."""
+        impedances, key = tuple(impedances), circuit.closed.tobytes()
+        topology: Topology | None = None
+        sources: SourceMargins | None = None
+        for recent in self._recent:
+            if recent.topology.layout is not circuit.layout:
                 continue
-            same_lines, same_sources = each.topology.key == key, each.sources.impedances == models
+            same_lines = recent.topology.key == key
+            same_sources = recent.sources.impedances == impedances
             if same_lines and same_sources:
-                return each
-            topology = each.topology if same_lines else topology
-            sources = each.sources if same_sources else sources
-        topology = topology or Topology(circuit)
-        made = _Configuration(circuit, topology, sources or Sources(circuit.layout, models))
-        self._recent = [made, *self._recent[: KEPT - 1]]
-        return made
-
-    def _remember(
-        self,
-        here: _Configuration,
-        circuit: Circuit,
-        voltages: Floats,
-        conductance: Floats,
-        headroom: Callable[[], Floats] | None,
-    ) -> None:
-        key, height = (
-            (here.topology.key, math.frexp(here.sources.stiffness)[1]),
-            float(voltages.sum()),
+                return recent
+            if same_lines:
+                topology = recent.topology
+            if same_sources:
+                sources = recent.sources
+        new = _Configuration(
+            circuit,
+            topology or Topology(circuit),
+            sources or SourceMargins(circuit.layout, impedances),
         )
-        lowest = key not in self._lowest or height < self._lowest[key][0]
-        heaviest = not above(conductance, self._heaviest_loads)
-        if not (lowest or heaviest):
-            return
-        left = headroom() if headroom else np.full(len(self._names), np.inf)
-        point = Point(circuit, voltages.copy(), conductance, here.topology, here.sources, left)
-        self._changed = True
-        if heaviest:
-            self._heaviest_loads = loads = np.minimum(self._heaviest_loads, conductance)
-            held = [each for each in self._heaviest if (each.conductance == loads)[loads < 0].any()]
-            self._heaviest = [point, *held[: KEPT - 1]]
-        if lowest:
-            self._lowest[key] = height, point
-            if len(self._lowest) > KEPT:
-                del self._lowest[max(self._lowest, key=lambda each: self._lowest[each][0])]
+        self._recent = [new, *self._recent[: KEPT - 1]]
+        return new
 
 
 def _slowest(modes: Complexes) -> list[list[float]]:
-    """Those that decay least, with one of each pair."""
+    """Those that decay least, with one of each pair, as [real, imaginary]."""
     upper = modes[modes.imag >= 0]
-    return [[s.real, s.imag + 0.0] for s in upper[np.argsort(-upper.real)][:_LISTED_MODES].tolist()]
+    slowest = upper[np.argsort(-upper.real)][:_LISTED_MODES]
+    return [[mode.real, abs(mode.imag)] for mode in slowest.tolist()]

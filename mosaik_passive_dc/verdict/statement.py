@@ -6,6 +6,9 @@ from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.verdict.windows import WindowReport
 from mosaik_passive_dc.verdict.windows.labels import listed
 
+#: The verdict names so many steps of the advice.
+_MOST_STEPS = 4
+
 
 def statement(
     *,
@@ -71,10 +74,12 @@ def _otherwise(stability: str, windows: WindowReport | None) -> str:
 
 def _steps(windows: WindowReport) -> str:
     farads = windows["add_capacitance"]
-    if len(farads) > 4:
+    if len(farads) > _MOST_STEPS:
         most = with_unit(max(farads.values()), "F")
         return f"add up to {most} at each of {len(farads)} buses, as the advice lists"
-    return "first " * (not farads) + listed(windows["advice"], 4)
+    steps = listed(windows["advice"], _MOST_STEPS)
+    # Advice other than capacitance removes an obstacle, after which more may be needed.
+    return steps if farads else f"first {steps}"
 
 
 def _overlap(windows: WindowReport | None) -> str:

@@ -9,7 +9,10 @@ from mosaik_passive_dc.dynamics.exchange.notes import Unsupplied
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.verdict.source_curves import SourceCurves
 
+#: A warning names so many open lines, and so many idle DGUs.
 _MOST_NAMED = 3
+#: A value below this part of its usual size is printed as 0.
+_NEGLIGIBLE = 1e-6
 
 
 def unsupplied(
@@ -20,29 +23,35 @@ def unsupplied(
     `ever_joined` marks the buses that have had a DGU in their island at some time.
     """
     layout, islands, buses = circuit.layout, circuit.islands, circuit.layout.load_bus
-    level, low = layout.nominal[buses], voltages[buses] < layout.min_voltage
-    rigid = circuit.power + circuit.current * level
-    demand = rigid + circuit.conductance * level**2
-    fed = np.isin(islands[buses], islands[layout.dgu_bus[curves.delivering]])
-    generating = np.isin(islands[buses], islands[buses[rigid < 0]])
-    cut_off = (demand > 0) & ~fed & (low | ~generating)
-    wanting = np.flatnonzero(cut_off | (low & (rigid > 0)))
-    powers = circuit.load_power(voltages[:, None])[:, 0] if len(wanting) else demand
-    return {
-        k: {
-            "load": layout.load_name(k),
-            "bus": layout.buses[buses[k]],
-            "state": "collapsed"
-            if not cut_off[k]
-            else "unsupplied"
-            if ever_joined[buses[k]]
-            else "never connected",
-            "voltage": float(voltages[buses[k]]) + 0.0,
-            "power": float(powers[k]) + 0.0,
-            "demand": float(demand[k] if cut_off[k] else rigid[k]),
-        }
-        for k in wanting.tolist()
-    }
+    nominal = layout.nominal[buses]
+    # W at the nominal voltage: what the current and power parts ask for, and what the whole does.
+    constant_demand = circuit.demand.watts(nominal)
+    whole_demand = constant_demand + circuit.conductance * nominal**2
+    low = voltages[buses] < layout.min_voltage
+    has_dgu = np.isin(islands[buses], islands[layout.dgu_bus[curves.delivering]])
+    has_generation = np.isin(islands[buses], islands[buses[constant_demand < 0]])
+    cut_off = (whole_demand > 0) & ~has_dgu & (low | ~has_generation)
+    collapsed = low & (constant_demand > 0)
+    wanting = np.flatnonzero(cut_off | collapsed).tolist()
+    if not wanting:
+        return {}
+
+    powers = circuit.load_power(voltages[:, None])[:, 0]
+    found = {}
+    for k in wanting:
+        # Adding 0.0 turns −0.0 into 0.0.
+        found[k] = load = Unsupplied(
+            load=layout.load_name(k),
+            bus=layout.buses[buses[k]],
+            state="collapsed",
+            voltage=float(voltages[buses[k]]) + 0.0,
+            power=float(powers[k]) + 0.0,
+            demand=float(constant_demand[k]),
+        )
+        if cut_off[k]:
+            load["state"] = "unsupplied" if ever_joined[buses[k]] else "never connected"
+            load["demand"] = float(whole_demand[k])
+    return found
 
 
 def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsupplied) -> str:
@@ -53,11 +62,11 @@ def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsuppli
     causes = [f"{layout.lines[j].name} is open" for j in borders[:_MOST_NAMED]]
     idle = np.flatnonzero(here[layout.dgu_bus]).tolist()
     causes += [f"{curves.names[j]} gives nothing" for j in idle[:_MOST_NAMED]]
+    cause = ", ".join(causes) if causes else f"no line leads from {found['bus']} to a DGU"
     state = "is never connected" if found["state"] == "never connected" else "ends unsupplied"
     return (
         f"{found['load']} {state} and gets {_rounded(found['power'], found['demand'])} W at "
-        f"{_rounded(found['voltage'], layout.nominal.max())} V: "
-        f"{', '.join(causes) or 'no line leads from ' + found['bus'] + ' to a DGU'}."
+        f"{_rounded(found['voltage'], layout.nominal.max())} V: {cause}."
     )
 
 
@@ -77,4 +86,4 @@ def collapsed_text(found: Unsupplied, min_voltage: float, missed: float | None) 
 
 
 def _rounded(value: float, scale: float) -> str:
-    return f"{value:.4g}" if abs(value) > 1e-6 * scale else "0"
+    return f"{value:.4g}" if abs(value) > _NEGLIGIBLE * scale else "0"

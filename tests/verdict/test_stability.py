@@ -11,10 +11,11 @@ from mosaik_passive_dc.control import design_dgu
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.model.elements import Line, Load
 from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
-from mosaik_passive_dc.verdict import modes, stability
+from mosaik_passive_dc.verdict import stability
+from mosaik_passive_dc.verdict.modes import sampled
 from mosaik_passive_dc.verdict.stability import Stability
 from mosaik_passive_dc.verdict.statement import statement
-from mosaik_passive_dc.verdict.windows.cover import Point
+from mosaik_passive_dc.verdict.windows.power import CriticalCase
 
 PAPER = design_dgu(**FILTER).impedance
 CABLE = line("cable", "a", "b")
@@ -63,13 +64,13 @@ def test_a_proof_for_lighter_loads_is_not_reused_for_heavier_ones():
 
 
 def test_a_long_study_reuses_its_proof_by_bands_only_where_that_holds(monkeypatch):
-    calls, original = [], modes.Pencil.fastest_growth
+    calls, original = [], stability.Pencil.growing_modes
 
     def counted(*arguments, **options):
         calls.append(None)
         return original(*arguments, **options)
 
-    monkeypatch.setattr(modes.Pencil, "fastest_growth", counted)
+    monkeypatch.setattr(stability.Pencil, "growing_modes", counted)
     judged, network = Stability(), circuit([{**SERVERS, "capacitance": 2e-5}])
 
     def level(power, volts):
@@ -146,7 +147,7 @@ def test_sources_of_any_order_in_any_states():
 
 @pytest.mark.parametrize("exactly", [True, False])
 def test_the_verdict_turns_at_the_least_sample_rate(monkeypatch, exactly):
-    monkeypatch.setattr(modes, "_MOST_PERIODS", int(exactly))
+    monkeypatch.setattr(sampled, "_MOST_PERIODS", int(exactly))
     least = design_dgu(**FILTER, control_cost=0.02).least_sample_rate
     for factor in (0.98, 1.02):
         source = design_dgu(**FILTER, control_cost=0.02, sample_rate=factor * least).impedance
@@ -170,7 +171,9 @@ def test_the_report_remembers_sources_that_have_gone_but_not_every_equilibrium()
         judged.assess(network, np.array(feeding(HIGH - k / 100)), ["dgu"], [source], passive=False)
     assert judged.report()["elements"][0]["window"] == slow.to_dict()["window"]
     gc.collect()
-    kept = sum(type(each) is Point and each.circuit is network for each in gc.get_objects())
+    kept = sum(
+        type(each) is CriticalCase and each.grid.circuit is network for each in gc.get_objects()
+    )
     assert kept == 2  # The lowest for each size of droop.
 
 

@@ -64,7 +64,8 @@ def test_the_verdict_is_right_and_the_advice_works(count):
 def test_the_proof_by_bands_is_never_wrong(monkeypatch, count):
     """With it tried first, and no eigenvalues behind it. Run it with -s for the counts."""
     monkeypatch.setattr(stability, "DENSE_STATES", 0)
-    monkeypatch.setattr(stability.Pencil, "fastest_growth", lambda *_, **__: None)
+    unknown = stability.Assessment("unknown")
+    monkeypatch.setattr(stability._Configuration, "assess_by_modes", lambda *_: unknown)
     monkeypatch.setattr(stability.Stability, "report", lambda _: None)
     counts = collections.Counter()
     for seed in range(2000, 2000 + count):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +14,21 @@ from mosaik_passive_dc.control.frequency.margin import port_of
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 from mosaik_passive_dc.control.rounding import rounded, with_unit
 from mosaik_passive_dc.nodal.circuit import Layout
-from mosaik_passive_dc.verdict.windows.cover import Buses, line_bounds
+from mosaik_passive_dc.verdict.windows.buses import BusMargins
 from mosaik_passive_dc.verdict.windows.labels import Labels
 
+#: s: a τ this short stands for 0, and one this long for passivity.
+SHORTEST_TAU, LONGEST_TAU = 1e-12, 1e6
+#: This factor moves a τ from the start of a window to its inside.
+JUST_OVER = 1 + 1e-9
+#: No list of clashes or steps is longer than this.
 _MOST_TEXTS = 10
-#: s: a τ this long stands for passivity.
-LONGEST = 1e6
+#: A capacitance is raised by this factor before it is rounded up, so that it is surely enough.
+_SAFETY = 1.001
+#: Higher sample rates are tried in so many steps of this ratio.
+_RATE_STEPS, _RATE_RATIO = 20, 1.2
+#: The best τ is found in so many ever narrower scans of so many points.
+_SCANS, _SCAN_POINTS = 4, 25
 
 
 class Advice(NamedTuple):
@@ -33,49 +41,59 @@ class Advice(NamedTuple):
 
 def advise(
     labels: Labels,
-    buses: Buses,
+    margins: BusMargins,
     conductance: Floats,
-    hopeless: Mapping[str, Impedance],
+    without_window: Mapping[str, Impedance],
     *,
     high_voltage: bool,
 ) -> Advice:
     """The least capacitance in all that makes the windows overlap, or what stands in its way.
 
-    `hopeless` are the sources, by name, to which no capacitance gives a window.
+    `without_window` are the sources, by name, to which no capacitance gives a window.
     """
-    layout, lines = labels.layout, line_bounds(labels.layout)
-    obstacles = [_obstacle(*each) for each in list(hopeless.items())[:_MOST_TEXTS]] + [
-        (f"{name}: no window without resistance", f"give {name} its resistance")
-        for name in map(labels.line, np.flatnonzero(np.isinf(lines))[:_MOST_TEXTS].tolist())
-    ]
+    layout = labels.layout
+    line_taus = layout.rl_lines.time_constant()
+    obstacles = [_obstacle(*each) for each in list(without_window.items())[:_MOST_TEXTS]]
+    for line in np.flatnonzero(np.isinf(line_taus))[:_MOST_TEXTS].tolist():
+        name = labels.line(line)
+        obstacles.append((f"{name}: no window without resistance", f"give {name} its resistance"))
     if not high_voltage:
         clash = "an operating point is not the high-voltage one, which no capacitance mends"
         obstacles.append((clash, "lower the power loads, or raise the DGUs' limits"))
     if obstacles:
         return Advice([clash for clash, _ in obstacles], [step for _, step in obstacles], {})
 
-    least, greatest = buses.bounds(conductance, layout.capacitance)
-    lacking = _lacking(buses, conductance, layout.capacitance, float(lines.max(initial=0)), least)
+    least, greatest = margins.bounds(conductance, layout.capacitance)
+    shortest = float(line_taus.max(initial=0))
+    lacking = _lacking(margins, conductance, layout.capacitance, shortest, least)
+    most_first = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking > 0)]
     farads = {
-        layout.buses[bus]: rounded(1.001 * float(lacking[bus]), up=True, digits=2)
-        for bus in np.argsort(-lacking, kind="stable")[: (lacking > 0).sum()].tolist()
+        layout.buses[bus]: rounded(_SAFETY * float(lacking[bus]), up=True, digits=2)
+        for bus in most_first.tolist()
     }
+    return Advice(_clashes(labels, least, greatest), _steps(farads), farads)
+
+
+def _steps(farads: dict[str, float]) -> list[str]:
+    """Those capacitances in words. The last text stands for all that do not fit in."""
     steps = [f"add {with_unit(value, 'F')} at {bus}" for bus, value in farads.items()]
-    if len(steps) > _MOST_TEXTS:
-        rest = list(farads.values())[_MOST_TEXTS - 1 :]
-        amount = "up to " * (rest[0] != rest[-1]) + with_unit(rest[0], "F")
-        steps[_MOST_TEXTS - 1 :] = [
-            f"add {amount} at each of {len(rest)} more buses (add_capacitance, in the JSON)"
-        ]
-    return Advice(_clashes(labels, least, greatest), steps, farads)
+    if len(steps) <= _MOST_TEXTS:
+        return steps
+    rest = list(farads.values())[_MOST_TEXTS - 1 :]
+    amount = with_unit(rest[0], "F")
+    if rest[0] != rest[-1]:
+        amount = f"up to {amount}"
+    last = f"add {amount} at each of {len(rest)} more buses (add_capacitance, in the JSON)"
+    return [*steps[: _MOST_TEXTS - 1], last]
 
 
 def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
     """Why a source has no window at any capacitance, and the remedy."""
-    none, continuous = f"{name}: no window at any capacitance", replace(source, delay=0.0)
+    none = f"{name}: no window at any capacitance"
+    continuous = replace(source, delay=0.0)
     if grows(continuous.poles).any():
         return f"{none}, as it is unstable by itself", f"give {name} gains that make it stable"
-    if source.C @ (source.B - source.Bu * source.feed) <= 0:
+    if source.elastance <= 0:
         return (
             f"{none}, as its voltage does not fall at once when it gives more current",
             f"give {name} a lower voltage_bandwidth, or a capacitor at its terminals",
@@ -88,12 +106,16 @@ def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
     loop = SampledLoop(source.A, source.Bu[:, None], source.C[None, :])
     least = loop.least_rate(source.K[None, :], continuous.poles) or 0.0
     rate = max(least, DELAY_IN_PERIODS / source.delay)
-    # With barely enough, the window would need a huge capacitor.
-    tau = np.array([2 * ((ideal.margin.window or [0.0])[0] or 0.0)])
+    # With a rate that is barely enough, the window would need a huge capacitor. So at a τ well
+    # inside the continuous law's window, sampling may cost only that law's margin and the source's
+    # own capacitance.
+    window = ideal.margin.window
+    start = window[0] if window else None
+    tau = np.array([2 * (start or 0.0)])
     best = ideal.margin.at(tau)[0]
     wanted = best - abs(best) - 1 / abs(source.C @ source.B)
-    for _ in range(20):
-        rate = rounded(1.2 * rate, up=True, digits=2)
+    for _ in range(_RATE_STEPS):
+        rate = rounded(_RATE_RATIO * rate, up=True, digits=2)
         port = port_of(replace(source, delay=DELAY_IN_PERIODS / rate))
         if port is not None and port.margin.at(tau)[0] >= wanted:
             return (
@@ -108,45 +130,54 @@ def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
 
 
 def _clashes(labels: Labels, least: Floats, greatest: Floats) -> list[str]:
-    lines, needed = line_bounds(labels.layout), needed_tau(labels.layout, least, greatest)
-    if needed in lines:
-        other = labels.line(int(lines.argmax()))
+    """A text for each bus whose window is empty, or ends before another element's starts."""
+    layout = labels.layout
+    line_taus, needed = layout.rl_lines.time_constant(), needed_tau(layout, least, greatest)
+    if needed in line_taus:
+        other = labels.line(int(line_taus.argmax()))
     else:
         other = labels.bus(int((least == needed).argmax()))
-    clashing = np.flatnonzero((greatest < needed) | (least > greatest) | np.isinf(least))
+    empty = (least > greatest) | np.isinf(least)
+    clashing = np.flatnonzero(empty | (greatest < needed))
     clashing = clashing[np.argsort(greatest[clashing], kind="stable")]
-    texts = [
-        f"{labels.bus(bus)}: no window with the capacitance that is there"
-        + "; other gains may cost less than a capacitor" * bool(labels.layout.has_dgu[bus])
-        if least[bus] > greatest[bus] or math.isinf(least[bus])
-        else f"{labels.bus(bus)}: τ up to {with_unit(float(greatest[bus]), 's')}, against "
-        f"{other}: τ from {with_unit(needed, 's')}"
-        for bus in clashing[:_MOST_TEXTS].tolist()
-    ]
-    return texts + [f"and {len(clashing) - len(texts)} more buses"] * (len(clashing) > len(texts))
+    texts = []
+    for bus in clashing[:_MOST_TEXTS].tolist():
+        if empty[bus]:
+            text = "no window with the capacitance that is there"
+            if layout.has_dgu[bus]:
+                text += "; other gains may cost less than a capacitor"
+        else:
+            text = (
+                f"τ up to {with_unit(float(greatest[bus]), 's')}, against {other}: "
+                f"τ from {with_unit(needed, 's')}"
+            )
+        texts.append(f"{labels.bus(bus)}: {text}")
+    if len(clashing) > len(texts):
+        texts.append(f"and {len(clashing) - len(texts)} more buses")
+    return texts
 
 
 def needed_tau(layout: Layout, least: Floats, greatest: Floats) -> float:
     """s: the least τ that suits every element that has a window."""
-    lows = np.append(least[least <= greatest], line_bounds(layout))
-    return float(lows[np.isfinite(lows)].max(initial=0))
+    starts = np.append(least[least <= greatest], layout.rl_lines.time_constant())
+    return float(starts[np.isfinite(starts)].max(initial=0))
 
 
 def _lacking(
-    buses: Buses, conductance: Floats, capacitance: Floats, shortest: float, least: Floats
+    margins: BusMargins, conductance: Floats, capacitance: Floats, shortest: float, least: Floats
 ) -> Floats:
     """F: what each bus lacks at the τ where the sum is least. That sum is convex in τ."""
 
     def at(taus: Floats) -> Floats:
-        return np.maximum(-(buses.spare(taus) + capacitance + taus[:, None] * conductance), 0)
+        return np.maximum(-(margins.at(taus) + capacitance + taus[:, None] * conductance), 0)
 
-    low = max(shortest * (1 + 1e-9), 1e-12)
-    high = max(low, min(float(least.max()) * (1 + 1e-9), LONGEST))
-    for _ in range(4):
-        taus = np.geomspace(low, high, 25)
+    low = max(shortest * JUST_OVER, SHORTEST_TAU)
+    high = max(low, min(float(least.max()) * JUST_OVER, LONGEST_TAU))
+    for _ in range(_SCANS):
+        taus = np.geomspace(low, high, _SCAN_POINTS)
         best = int(at(taus).sum(axis=1).argmin())
-        low, high = taus[max(best - 1, 0)], taus[min(best + 1, 24)]
+        low, high = taus[max(best - 1, 0)], taus[min(best + 1, _SCAN_POINTS - 1)]
     # The least is mostly where a bus's own window starts. Just short of that, it lacks a trifle.
-    starts = least[(least >= low) & (least <= high)].max(initial=taus[best]) * (1 + 1e-9)
-    lacking: Floats = at(np.array([starts]))[0]
+    tau = least[(least >= low) & (least <= high)].max(initial=taus[best]) * JUST_OVER
+    lacking: Floats = at(np.array([tau]))[0]
     return lacking

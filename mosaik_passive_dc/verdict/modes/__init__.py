@@ -1,0 +1,1 @@
+"""The modes of a grid near an equilibrium, from the network and the DGUs' output impedances."""
