@@ -15,6 +15,7 @@ from mosaik_passive_dc.devices.lines import RLLines
 from mosaik_passive_dc.devices.loads import Demand, Sinks
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import Line, Load
+from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.nodal.linear import Operator, components, operator, totals
 from mosaik_passive_dc.nodal.matrix import incidence
 
@@ -80,6 +81,13 @@ class Layout:
         self._levels = np.zeros(len(levels))
         self._ramping = False
         self._set_levels(levels)
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Layout:
+        """With the DGUs in the scenario's order, at their first setpoints."""
+        dgu_buses = [dgu.bus for dgu in scenario.dgus]
+        levels = np.array([dgu.setpoint for dgu in scenario.dgus])
+        return cls(scenario.buses, scenario.loads, scenario.lines, dgu_buses, levels)
 
     def raise_levels(self, levels: Floats) -> bool:
         """Follow setpoints that inputs have raised far, as in a soft start. Say if any has."""

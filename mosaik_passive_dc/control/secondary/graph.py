@@ -1,69 +1,106 @@
-"""A scenario as its secondary control sees it: DGUs, the DC network between them, and links."""
+"""What secondary control acts on: the DGUs, the DC network between them, and their links."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.model.neighbours import sharing_links
 from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import Solve, components, totals
+from mosaik_passive_dc.nodal.matrix import NodalMatrix
 
 #: Ω: stands for no resistance. S: stands for no load.
 SHORT, _OPEN = 1e-6, 1e-7
+#: The power method's steps. The gains need only the rough size of an eigenvalue.
 _ITERATIONS = 24
 
 
+class SpatialMode(NamedTuple):
+    """A pattern of differences between the DGUs of a team. Each DGU has its team's values."""
+
+    #: Its eigenvalue of `SharingGraph.compare`.
+    eigenvalue: Floats
+    #: The current that setpoints in this pattern move, as a part of the most that they could.
+    moved: Floats
+
+
 class SharingGraph:
-    """The grid with the lines `closed`. Arrays run over the DGUs."""
+    """The grid with the lines `closed`. Arrays run over the DGUs, unless they say otherwise.
+
+    A team is a set of DGUs that control together: those of an island that its links join, or all
+    of them under a central controller.
+    """
 
     def __init__(self, scenario: Scenario, closed: Sequence[bool]) -> None:
         assert scenario.secondary is not None
         self.central = scenario.secondary.kind == "central"
-        dgus, buses = scenario.dgus, {name: k for k, name in enumerate(scenario.buses)}
-        self.bus = np.array([buses[dgu.bus] for dgu in dgus])
-        self.rating = np.array([dgu.rating or 1.0 for dgu in dgus])
-        self.droop = np.array([dgu.virtual_resistance for dgu in dgus])
-        ends = _pairs([(buses[line.from_bus], buses[line.to_bus]) for line in scenario.lines])
-        siemens = np.array([1 / max(line.resistance, SHORT) for line in scenario.lines])
+        self.rating = np.array([dgu.rating or 1.0 for dgu in scenario.dgus])
+        self.droop = np.array([dgu.virtual_resistance for dgu in scenario.dgus])
+        self._read_network(scenario, np.array(closed, dtype=bool))
+        self._read_links(scenario)
+
+    def _read_network(self, scenario: Scenario, closed: Bools) -> None:
+        layout = Layout.of(scenario)
+        self.bus = layout.dgu_bus
+        conductance = layout.rl_lines.conductance(SHORT)
         # A grid's conductance matrix is at most twice its diagonal, whichever lines are closed.
-        around = np.bincount(ends.ravel(), np.tile(siemens, 2), len(buses))[self.bus]
-        alone = (np.bincount(self.bus)[self.bus] == 1) & (around > 0)
-        self.grid_resistance = np.where(alone, 0.5 / np.where(alone, around, 1.0), SHORT)
+        diagonal = totals(layout.ends.ravel(), np.tile(conductance, 2), layout.size)[self.bus]
+        alone = (np.bincount(self.bus)[self.bus] == 1) & (diagonal > 0)
+        #: Ω: the least resistance that each DGU can meet in the grid, and that with its droop.
+        self.grid_resistance = np.divide(0.5, diagonal, np.full(len(alone), SHORT), where=alone)
         self.resistance = self.droop + self.grid_resistance
 
-        conducting = np.array(closed, dtype=bool)
-        #: S: the nodal matrix of the lines.
-        self.lines = _laplacian(ends[:, conducting], siemens[conducting], len(buses))
-        self.island = _parts(self.lines)[self.bus]
-        #: For each bus: its loads' slope in S near the setpoints, and their capacitance in F.
-        self.shunt, self.capacitance = np.zeros((2, len(buses)))
-        level = max(dgu.setpoint for dgu in dgus) or np.inf
-        for load in scenario.loads:
-            self.shunt[buses[load.bus]] += load.conductance - load.power / level**2
-            self.capacitance[buses[load.bus]] += load.capacitance
-        self.shunt += _OPEN
+        self._matrix = NodalMatrix(layout.size, admittances=layout.ends[:, closed])
+        self._line_conductance = conductance[closed]
+        self._island = components(layout.size, *layout.ends[:, closed])[self.bus]
 
-        position = {dgu.name: k for k, dgu in enumerate(dgus)}
+        circuit = Circuit.initial(layout)
+        level = max(dgu.setpoint for dgu in scenario.dgus) or np.inf
+        #: For each bus: its loads' slope in S near the setpoints, and their capacitance in F.
+        self.shunt = layout.by_bus(circuit.conductance + circuit.demand.slope(level)) + _OPEN
+        self.capacitance = layout.capacitance
+
+    def _read_links(self, scenario: Scenario) -> None:
+        count = len(scenario.dgus)
+        position = {dgu.name: k for k, dgu in enumerate(scenario.dgus)}
         self.links = [] if self.central else sharing_links(scenario)
-        ends = _pairs([(position[first], position[second]) for first, second in self.links])
-        weight = self.rating / np.maximum(np.bincount(ends.ravel(), minlength=len(dgus)), 1)
-        ends = ends[:, self.island[ends[0]] == self.island[ends[1]]]
-        #: A: the weights of the links within islands.
-        self.talk = _laplacian(ends, weight[ends].min(axis=0), len(dgus))
-        #: The DGUs that control together, and whether they are all of their island.
-        self.team = _ranks(self.island) if self.central else _parts(self.talk)
+        pairs = [(position[first], position[second]) for first, second in self.links]
+        ends = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        rating_per_link = self.rating / np.maximum(np.bincount(ends.ravel(), minlength=count), 1)
+        ends = ends[:, self._island[ends[0]] == self._island[ends[1]]]
+        # The links' Laplacian is the nodal matrix of a network with their weights as conductances.
+        self._link_matrix = NodalMatrix(count, admittances=ends)
+        self._link_weights = rating_per_link[ends].min(axis=0)
+        #: A: the weighted Laplacian of the links within islands.
+        self.laplacian = self._link_matrix.operator(self._link_entries(np.zeros(count)))
+
+        together = self._island if self.central else components(count, *ends)
+        #: Each DGU's team, that team's size, and whether the team is all of its island.
+        self.team: Ints = np.unique(together, return_inverse=True)[1]
         self.size = np.bincount(self.team)[self.team]
-        self.whole: Bools = self.size == np.bincount(self.island)[self.island]
+        self.whole: Bools = self.size == np.bincount(self._island)[self._island]
+
+    def _link_entries(self, diagonal: Floats) -> Floats:
+        return self._link_matrix.entries(diagonal, admittances=self._link_weights)
+
+    def network_solver(self, shunt: Floats) -> Solve:
+        """From the currents into the buses to their voltages, with these siemens at the buses."""
+        entries = self._matrix.entries(shunt, admittances=self._line_conductance)
+        return self._matrix.pattern.factorise(entries)
+
+    def by_bus(self, values: Floats) -> Floats:
+        """The sum over the DGUs at each bus."""
+        return totals(self.bus, values, len(self.shunt))
 
     def total(self, values: Floats) -> Floats:
         """The sum over each DGU's team."""
-        return np.bincount(self.team, values)[self.team].astype(float)
+        return totals(self.team, values, len(values))[self.team]
 
     def least(self, values: Floats) -> Floats:
         """The least value in each DGU's team."""
@@ -73,32 +110,24 @@ class SharingGraph:
 
     def compare(self, values: Floats) -> Floats:
         """How far each DGU's value is above those that it is compared with."""
-        return self._centred(values) if self.central else self.talk @ values / self.rating
+        return self._centred(values) if self.central else self.laplacian @ values / self.rating
 
     @functools.cached_property
-    def slowest(self) -> tuple[Floats, Floats]:
-        """Each team's slowest pattern: the least eigenvalue λ of `compare` above 0, and the
-        fraction of the most current that a change of setpoints in that pattern moves.
-        """
-        solve = splu(sparse.csc_array(self._passive)).solve
-        # One DGU of each team is tied down, which leaves the differences as they are.
-        tied = np.full(len(self.team), float(self.central))
-        tied[np.unique(self.team, return_index=True)[1]] = 1.0
-        links = splu(sparse.csc_array(self.talk + sparse.diags_array(tied * self.rating)))
-
-        def undo(values: Floats) -> Floats:
-            values = self._centred(values)
-            return values if self.central else self._centred(links.solve(self.rating * values))
+    def slowest(self) -> SpatialMode:
+        """Each team's pattern with the least eigenvalue above 0, by inverse iteration."""
+        solve_network = self.network_solver(self._passive_shunt)
+        invert_compare = self._inverse_of_compare()
 
         def voltages(shares: Floats) -> Floats:
-            fed = np.bincount(self.bus, self.rating * shares, len(self.shunt))
-            volts: Floats = solve(fed)[self.bus]
-            return volts
+            """V: at the DGUs, if each gives this share of its rating."""
+            at_buses: Floats = solve_network(self.by_bus(self.rating * shares))
+            return at_buses[self.bus]
 
         even = voltages(np.ones(len(self.team)))
 
         def setpoints_for(errors: Floats) -> Floats:
-            shares = undo(errors)
+            """The changes of the setpoints that cause these sharing errors, per unit."""
+            shares = invert_compare(errors)
             volts = voltages(shares)
             common = self.total(self.rating * volts) / self.total(self.rating * even)
             volts += self.droop * self.rating * (shares - common) - common * even
@@ -106,57 +135,54 @@ class SharingGraph:
             volts -= self.total(volts / self.resistance) / self.total(1 / self.resistance)
             return np.asarray(volts / (self.resistance * self.rating))
 
-        links_alone, with_grid = self._growth(undo), self._growth(setpoints_for)
-        return 1 / links_alone, np.where(self.whole, np.minimum(links_alone / with_grid, 1.0), 1.0)
+        links_alone = self._largest_eigenvalue(invert_compare)
+        with_grid = self._largest_eigenvalue(setpoints_for)
+        moved = np.where(self.whole, np.minimum(links_alone / with_grid, 1.0), 1.0)
+        return SpatialMode(1 / links_alone, moved)
 
     @functools.cached_property
-    def fastest(self) -> tuple[Floats, Floats]:
-        """The same for each team's fastest pattern."""
+    def fastest(self) -> SpatialMode:
+        """Each team's pattern with the greatest eigenvalue."""
         stiffness = 1 / np.maximum(self.droop, SHORT)
-        fed = sparse.csr_array(
-            (stiffness, (self.bus, np.arange(len(self.bus)))), (len(self.shunt), len(self.bus))
-        )
-        solve = splu(sparse.csc_array(self._passive + sparse.diags_array(fed.sum(axis=1)))).solve
+        solve_network = self.network_solver(self._passive_shunt + self.by_bus(stiffness))
 
-        def errors_from(pattern: Floats) -> Floats:
-            setpoints = self.resistance * self.rating * pattern
-            currents = stiffness * (setpoints - solve(fed @ setpoints)[self.bus])
-            return self.compare(currents / self.rating)
+        def errors_from(per_unit: Floats) -> Floats:
+            """The sharing errors that these changes of the setpoints cause."""
+            setpoints = self.resistance * self.rating * per_unit
+            voltages = solve_network(self.by_bus(stiffness * setpoints))[self.bus]
+            return self.compare(stiffness * (setpoints - voltages) / self.rating)
 
-        links_alone = self._growth(self.compare)
-        return links_alone, np.minimum(self._growth(errors_from) / links_alone, 1.0)
+        links_alone = self._largest_eigenvalue(self.compare)
+        with_grid = self._largest_eigenvalue(errors_from)
+        return SpatialMode(links_alone, np.minimum(with_grid / links_alone, 1.0))
 
     @property
-    def _passive(self) -> sparse.csr_array:
-        """The nodal matrix with the loads, as far as they draw more at a higher voltage."""
-        return sparse.csr_array(self.lines + sparse.diags_array(np.maximum(self.shunt, _OPEN)))
+    def _passive_shunt(self) -> Floats:
+        """S: the loads, as far as they draw more at a higher voltage."""
+        shunt: Floats = np.maximum(self.shunt, _OPEN)
+        return shunt
+
+    def _inverse_of_compare(self) -> Callable[[Floats], Floats]:
+        """It acts on values whose mean over each team is 0, and gives such values."""
+        if self.central:
+            return self._centred
+        # The Laplacian is singular. Tying down one DGU of each team leaves the differences alone.
+        first = np.unique(self.team, return_index=True)[1]
+        tie = np.zeros(len(self.team))
+        tie[first] = self.rating[first]
+        solve = self._link_matrix.pattern.factorise(self._link_entries(tie))
+        return lambda values: self._centred(solve(self.rating * self._centred(values)))
 
     def _centred(self, values: Floats) -> Floats:
+        """Less each team's mean, weighted by rating."""
         return values - self.total(self.rating * values) / self.total(self.rating)
 
-    def _growth(self, apply: Callable[[Floats], Floats]) -> Floats:
-        """The power method, for all teams at once. It gives 1 for a DGU on its own."""
-        pattern, alone = np.random.default_rng(0).normal(size=len(self.team)), self.size == 1
+    def _largest_eigenvalue(self, apply: Callable[[Floats], Floats]) -> Floats:
+        """The power method, which unlike ARPACK serves all teams at once. A lone DGU gets 1."""
+        alone = self.size == 1
+        vector: Floats = np.random.default_rng(0).normal(size=len(self.team))
         for _ in range(_ITERATIONS):
-            pattern = apply(pattern) * ~alone
-            growth = np.sqrt(self.total(self.rating * pattern**2)) + alone
-            pattern /= growth
-        return np.asarray(growth)
-
-
-def _pairs(pairs: Sequence[tuple[int, int]]) -> Ints:
-    return np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-
-
-def _laplacian(ends: Ints, weights: Floats, size: int) -> sparse.csr_array:
-    rows, columns = np.append(ends, ends), np.append(ends, ends[::-1])
-    values = np.concatenate([weights, weights, -weights, -weights])
-    return sparse.csr_array((values, (rows, columns)), (size, size))
-
-
-def _parts(laplacian: sparse.csr_array) -> Ints:
-    return connected_components(laplacian, directed=False)[1].astype(np.intp)
-
-
-def _ranks(labels: Ints) -> Ints:
-    return np.unique(labels, return_inverse=True)[1]
+            vector = np.where(alone, 0.0, apply(vector))
+            norm = np.where(alone, 1.0, np.sqrt(self.total(self.rating * vector**2)))
+            vector /= norm
+        return norm
