@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, null_space
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.control.design import Design
 from mosaik_passive_dc.control.dgu import design_grid
 from mosaik_passive_dc.control.node import as_matrix
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.elements import Line, Load
+from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.refusals import refuse
-from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
+from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.linear import dense
+from mosaik_passive_dc.nodal.matrix import NodalMatrix
+
+#: The states of each DGU.
+_DGU_STATES = ("i", "v", "zeta")
+#: A conductance matrix is singular where its eigenvalues are below this part of the largest.
+_SINGULAR = 1e-13
+#: The constraints' coefficients are about 1, so smaller ones than this are rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,131 +58,141 @@ def network_cost(scenario: Scenario, time: float | None = None) -> NetworkCost:
     The states are each DGU's (i, v, ζ), the voltages of the other buses with capacitance, and
     the currents of the closed lines with inductance. A state that others determine is left out.
     """
-    designs, disabled, loads, lines = _standing(scenario, time)
-    refuse(
-        [
-            f"{name}: its gains are not optimal for any known cost; use synthesised gains"
-            for name, design in designs.items()
-            if not design.certificate.optimal
-        ]
-        + [
-            f'{dgu.name}: converter = "{dgu.converter}" is nonlinear, so the grid has no LQR cost; '
-            "use a buck"
-            for dgu in scenario.dgus
-            if not dgu.kind.linear
-        ]
-        + [
-            f"{name}: enabled = false leaves its law idle, so the grid has no LQR cost; enable it"
-            for name in disabled
-        ]
-        + [
-            f"{load.name}: power = {load.power:g} is nonlinear, so the grid has no LQR cost; "
-            "use a conductance"
-            for load in loads
-            if load.power
-        ]
-    )
-    bus = {name: k for k, name in enumerate(scenario.buses)}
-    size = len(bus)
+    grid = _grid_at(scenario, time)
+    _refuse_what_has_no_cost(grid)
+    designs = list(grid.designs.values())
+    dgu_buses = [dgu.bus for dgu in grid.dgus]
+    layout = Layout(scenario.buses, grid.loads, grid.lines, dgu_buses, np.zeros(len(dgu_buses)))
+    circuit = Circuit.initial(layout)
+    charged = np.flatnonzero(layout.capacitance)
+    inductive = np.flatnonzero(circuit.closed & layout.rl_lines.inductive)
+    states = [f"{dgu.name}.{state}" for dgu in grid.dgus for state in _DGU_STATES]
+    states += [f"{layout.buses[bus]}.v" for bus in charged.tolist()]
+    states += [f"{layout.lines[line].name}.i" for line in inductive.tolist()]
 
-    def incidence(some: list[Line]) -> Floats:
-        matrix = np.zeros((size, len(some)))
-        for k, line in enumerate(some):
-            matrix[[bus[line.from_bus], bus[line.to_bus]], k] = 1, -1
-        return matrix
-
-    inductive = [line for line in lines if line.inductance]
-    resistive = [line for line in lines if not line.inductance]
-    ohms = np.array([line.resistance for line in resistive], dtype=float)
-    conductance = incidence(resistive) / ohms @ incidence(resistive).T
-    capacitance = dict.fromkeys(bus, 0.0)
-    for load in loads:
-        conductance[bus[load.bus], bus[load.bus]] += load.conductance
-        capacitance[load.bus] += load.capacitance
-    charged = [name for name, farads in capacitance.items() if farads]
-
-    states = [f"{dgu.name}.{part}" for dgu in scenario.dgus for part in ("i", "v", "zeta")]
-    states += [f"{name}.v" for name in charged] + [f"{line.name}.i" for line in inductive]
-    stores = [capacitance[name] for name in charged] + [line.inductance for line in inductive]
-    nodes = [design.node for design in designs.values()]
-    P = block_diag(*(np.asarray(design.storage) for design in designs.values()), np.diag(stores))
     # The equations are kept as P x' = F x + G u, in which each port enters with a coefficient 1.
-    decay = [0.0] * len(charged) + [line.resistance / line.inductance for line in inductive]
-    F = P @ block_diag(*(node.A for node in nodes), -np.diag(decay))
-    G = P @ block_diag(*(node.Bu for node in nodes), np.zeros((len(stores), 0)))
-    holders = [(dgu.bus, 3 * k + 1) for k, dgu in enumerate(scenario.dgus)]
-    holders += [(name, 3 * len(designs) + k) for k, name in enumerate(charged)]
-    outflow = np.zeros((size, len(states)))
-    outflow[:, len(states) - len(inductive) :] = incidence(inductive)
-    wiring, constraints = _interconnect(
-        [(bus[name], k) for name, k in holders], outflow, conductance
-    )
+    storages = [np.asarray(design.storage) for design in designs]
+    pairs = list(zip(storages, (design.node for design in designs), strict=True))
+    stores = np.append(layout.capacitance[charged], layout.inductance[inductive])
+    losses = np.append(np.zeros(len(charged)), layout.resistance[inductive])
+    P = block_diag(*storages, np.diag(stores))
+    F = block_diag(*(storage @ node.A for storage, node in pairs), -np.diag(losses))
+    G = block_diag(*(storage @ node.Bu for storage, node in pairs), np.zeros((len(stores), 0)))
+    interconnection, constraints = _kirchhoff(circuit, charged, inductive, len(states))
 
     # The constraints do no work, so projecting onto them keeps the theorem's structure.
     kept, T = _independent(constraints)
-    P, F, G = T.T @ P @ T, T.T @ (F + wiring) @ T, T.T @ G
-    R = np.diag([design.control_cost or 0.0 for design in designs.values()])
+    P, F, G = T.T @ P @ T, T.T @ (F + interconnection) @ T, T.T @ G
+    R = np.diag([design.control_cost or 0.0 for design in designs])
     K = -np.linalg.solve(R, G.T) / 2
     Q = K.T @ R @ K - (F + F.T) / 2
     A, B = np.linalg.solve(P, F), np.linalg.solve(P, G)
     return NetworkCost([states[k] for k in kept], A, B, P, (Q + Q.T) / 2, R, K)
 
 
-def _standing(
-    scenario: Scenario, time: float | None
-) -> tuple[dict[str, Design], list[str], list[Load], list[Line]]:
-    """The designs, disabled DGUs, loads and closed lines after the events up to `time`."""
-    if time is not None and not time >= 0:
+class _GridAtTime(NamedTuple):
+    """The elements, and the DGUs' designs by name."""
+
+    designs: dict[str, Design]
+    dgus: list[DGU]
+    loads: list[Load]
+    lines: list[Line]
+
+
+def _grid_at(scenario: Scenario, time: float | None) -> _GridAtTime:
+    """After the events up to `time`, or before all of them. Profiles do not count."""
+    if time is None:
+        time = -math.inf
+    elif not time >= 0:
         raise InputError(f"time = {time} must be 0 or more.")
-    changes: dict[str, dict[str, Any]] = {}
-    for event in scenario.timeline if time is not None else ():
-        if time is not None and event.time <= time:
-            changes.setdefault(event.target, {}).update(event.changes)
-    designs = design_grid(scenario)
+    timeline = timeline_of(scenario).without_profiles()
+    changed, designs = timeline.values_at(time), design_grid(scenario)
     for name, design in designs.items():
-        if (cost := changes.get(name, {}).get("control_cost")) and design.controller == "passive":
+        cost = changed.get(name, {}).get("control_cost")
+        if cost and design.controller == "passive":
             designs[name] = design.retune(cost)
-    dgus = [dgu.model_copy(update=changes.get(dgu.name)) for dgu in scenario.dgus]
-    disabled = [dgu.name for dgu in dgus if not dgu.enabled]
-    loads = [load.model_copy(update=changes.get(load.name)) for load in scenario.loads]
-    lines = [line.model_copy(update=changes.get(line.name)) for line in scenario.lines]
-    return designs, disabled, loads, [line for line in lines if line.closed]
+    return _GridAtTime(
+        designs,
+        timeline.elements_at(scenario.dgus, time),
+        timeline.elements_at(scenario.loads, time),
+        timeline.elements_at(scenario.lines, time),
+    )
 
 
-def _interconnect(
-    holders: list[tuple[int, int]], outflow: Floats, conductance: Floats
+def _refuse_what_has_no_cost(grid: _GridAtTime) -> None:
+    problems = [
+        f"{name}: its gains are not optimal for any known cost; use synthesised gains"
+        for name, design in grid.designs.items()
+        if not design.certificate.optimal
+    ]
+    problems += [
+        f'{dgu.name}: converter = "{dgu.converter}" is nonlinear, so the grid has no LQR cost; '
+        "use a buck"
+        for dgu in grid.dgus
+        if not dgu.kind.linear
+    ]
+    problems += [
+        f"{dgu.name}: enabled = false leaves its law idle, so the grid has no LQR cost; enable it"
+        for dgu in grid.dgus
+        if not dgu.enabled
+    ]
+    problems += [
+        f"{load.name}: power = {load.power:g} is nonlinear, so the grid has no LQR cost; "
+        "use a conductance"
+        for load in grid.loads
+        if load.power
+    ]
+    refuse(problems)
+
+
+def _kirchhoff(
+    circuit: Circuit, charged: Ints, inductive: Ints, states: int
 ) -> tuple[Floats, Floats]:
     """Kirchhoff's laws: their part of F, and the constraints that they put on the states.
 
-    `holders` pairs buses with the states that are their voltages.
+    The states are the DGUs', the `charged` buses' voltages and the `inductive` lines' currents.
     """
-    size, states = outflow.shape
-    voltage = np.zeros((size, states))
+    layout = circuit.layout
+    resistive = circuit.closed & ~layout.rl_lines.inductive
+    matrix = NodalMatrix(layout.size, admittances=layout.ends[:, resistive])
+    of_lines = layout.rl_lines.only(resistive).conductance(least_resistance=0.0)
+    entries = matrix.entries(layout.by_bus(circuit.conductance), admittances=of_lines)
+    conductance = dense(matrix.operator(entries))
+
+    # These matrices act on the states. They give what the inductors take from each bus, and the
+    # voltage of each bus with a capacitor.
+    outflow, stored = np.zeros((2, layout.size, states))
+    outflow[:, states - len(inductive) :] = dense(layout.incidence)[:, inductive]
+    of_dgus = len(_DGU_STATES) * len(layout.dgu_bus)
+    voltage_states = np.append(
+        np.arange(_DGU_STATES.index("v"), of_dgus, len(_DGU_STATES)),
+        of_dgus + np.arange(len(charged)),
+    )
     constraints = []
-    for bus, state in holders:
-        unit = np.eye(1, states, state)[0]
-        if voltage[bus].any():  # Capacitors in parallel have one voltage.
-            constraints.append(voltage[bus] - unit)
+    for bus, state in zip(np.append(layout.dgu_bus, charged), voltage_states, strict=True):
+        unit = np.eye(1, states, int(state))[0]
+        if stored[bus].any():  # Capacitors in parallel have one voltage.
+            constraints.append(stored[bus] - unit)
         else:
-            voltage[bus] = unit
-    stored = voltage.copy()
-    free = ~voltage.any(axis=1)
-    if free.any():
-        inner = conductance[np.ix_(free, free)]
-        leaving = (outflow + conductance @ stored)[free]
-        voltage[free] = -np.linalg.pinv(inner, rtol=1e-13, hermitian=True) @ leaving
+            stored[bus] = unit
+
+    voltage, bare = stored.copy(), ~layout.stores
+    if bare.any():
+        inner = conductance[np.ix_(bare, bare)]
+        leaving = (outflow + conductance @ stored)[bare]
+        voltage[bare] = -np.linalg.pinv(inner, rtol=_SINGULAR, hermitian=True) @ leaving
         # Where only inductors meet, their currents sum to zero.
-        constraints.extend(null_space(inner, rcond=1e-13).T @ outflow[free])
-    wiring = outflow.T @ voltage - stored.T @ (outflow + conductance @ voltage)
-    return wiring, np.array(constraints).reshape(-1, states)
+        constraints.extend(null_space(inner, rcond=_SINGULAR).T @ outflow[bare])
+    interconnection = outflow.T @ voltage - stored.T @ (outflow + conductance @ voltage)
+    return interconnection, np.array(constraints).reshape(-1, states)
 
 
 def _independent(constraints: Floats) -> tuple[list[int], Floats]:
     """Choose the earliest states that determine all others; return them and the map to all."""
     states = constraints.shape[1]
     dropped: list[int] = []
-    for state in reversed(np.flatnonzero(np.abs(constraints).max(axis=0, initial=0) > 1e-9)):
-        if np.linalg.matrix_rank(constraints[:, [*dropped, state]], tol=1e-9) > len(dropped):
+    for state in reversed(np.flatnonzero(np.abs(constraints).max(axis=0, initial=0) > _ROUNDING)):
+        if np.linalg.matrix_rank(constraints[:, [*dropped, state]], tol=_ROUNDING) > len(dropped):
             dropped.append(int(state))
     kept = [state for state in range(states) if state not in dropped]
     T = np.eye(states)[:, kept]
