@@ -235,3 +235,8 @@ def spice_drawn(key: str, value: str, voltage: str, min_voltage: float, *, acros
     if key == "power":
         return f"{across}*{value}/{held}/{held}"
     return f"{across}*{value}/{held}"
+
+
+def spice_consumed_power(value: str, voltage: str, min_voltage: float, *, across: str) -> str:
+    """The same for a power while it is positive."""
+    return f"{across}*max({value},0)/max({voltage},{min_voltage!r})^2"

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Ints
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.nodal.circuit import Layout
 from mosaik_passive_dc.nodal.linear import components
 
 
@@ -13,50 +16,52 @@ class Islands:
     """Each answer is a course of 0 and 1."""
 
     def __init__(self, draft: Draft) -> None:
-        scenario = draft.scenario
-        lines, loads = scenario.lines, scenario.loads
+        scenario, layout = draft.scenario, Layout.of(draft.scenario)
         self._position = {bus: k for k, bus in enumerate(scenario.buses)}
-        courses = [draft.course(line, "closed") for line in lines]
-        courses += [draft.course(load, "conductance") for load in loads]
-        flags = [Course(times, 1.0 * (values > 0)) for times, values in courses]
-        self._times = np.unique(np.concatenate([[-np.inf], *(each.moments for each in flags)]))
-        first, second = (
-            self._find([e.from_bus for e in lines]),
-            self._find([e.to_bus for e in lines]),
-        )
-        sources, drains = (
-            self._find([e.bus for e in scenario.dgus]),
-            self._find([e.bus for e in loads]),
-        )
-        stores = np.append(sources, drains[[load.capacitance > 0 for load in loads]])
-        size, rows = len(self._position), []
-        held = np.array([each.at(self._times) > 0 for each in flags], dtype=bool)
-        for row in held.reshape(len(flags), len(self._times)).T:
-            closed, conducts = row[: len(lines)], row[len(lines) :]
-            island = components(size, first[closed], second[closed])
-            joined = [np.isin(island, island[each]) for each in (sources, stores, drains[conducts])]
-            rows.append([*joined, island == np.arange(size)])
-        self._fed, self._charged, self._drained, self._leads = np.array(rows).transpose(1, 2, 0)
+        breakers = [_above_zero(draft.course(line, "closed")) for line in scenario.lines]
+        resistors = [_above_zero(draft.course(load, "conductance")) for load in scenario.loads]
+        moments = [course.moments for course in (*breakers, *resistors)]
+        self._times = np.unique(np.concatenate([[-np.inf], *moments]))
+        closed, conducting = _sampled(breakers, self._times), _sampled(resistors, self._times)
 
-    def _find(self, buses: list[str]) -> Ints:
-        return np.array([self._position[bus] for bus in buses], dtype=np.intp)
+        # These have a row for each bus and a column for each time.
+        shape = layout.size, len(self._times)
+        self._has_dgu, self._has_capacitor, self._has_resistor, self._is_first = (
+            np.zeros(shape, dtype=bool) for _ in range(4)
+        )
+        load_bus = layout.load_bus[: len(scenario.loads)]
+        for k in range(len(self._times)):
+            island = components(layout.size, *layout.ends[:, closed[:, k]])
+            self._has_dgu[:, k] = np.isin(island, island[layout.has_dgu])
+            self._has_capacitor[:, k] = np.isin(island, island[layout.stores])
+            self._has_resistor[:, k] = np.isin(island, island[load_bus[conducting[:, k]]])
+            self._is_first[:, k] = island == np.arange(layout.size)
 
     def _course(self, flags: Bools) -> Course:
-        return Course(self._times, 1.0 * flags)
+        return Course(self._times, flags.astype(float))
 
     def fed(self, bus: str) -> Course:
         """Whether its island has a DGU."""
-        return self._course(self._fed[self._position[bus]])
+        return self._course(self._has_dgu[self._position[bus]])
 
     def charged(self, bus: str) -> Course:
         """Whether its island has a capacitance."""
-        return self._course(self._charged[self._position[bus]])
+        return self._course(self._has_capacitor[self._position[bus]])
 
     def live(self, bus: str) -> Course:
         """Whether its island has a capacitance or a conductance. If not, it is dead, at 0 V."""
         k = self._position[bus]
-        return self._course(self._charged[k] | self._drained[k])
+        return self._course(self._has_capacitor[k] | self._has_resistor[k])
 
     def grounded(self, bus: str) -> Course:
         """Whether it is the one bus that holds a dead island at 0 V."""
-        return self._course(self._leads[self._position[bus]] & (self.live(bus).values == 0))
+        return self._course(self._is_first[self._position[bus]] & (self.live(bus).values == 0))
+
+
+def _above_zero(course: Course) -> Course:
+    return Course(course.times, (course.values > 0).astype(float))
+
+
+def _sampled(flags: Sequence[Course], times: Floats) -> Bools:
+    """A row for each course and a column for each time."""
+    return np.array([each.at(times) > 0 for each in flags], dtype=bool).reshape(-1, len(times))

@@ -12,7 +12,14 @@ import functools
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.devices.loads import CURTAILING
+from mosaik_passive_dc.devices.loads import (
+    Demand,
+    kept_share,
+    spice_consumed_power,
+    spice_curtailed,
+    spice_drawn,
+    spice_kept_share,
+)
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
 from mosaik_passive_dc.formats.spice.islands import Islands
 from mosaik_passive_dc.formats.spice.words import comment
@@ -28,7 +35,11 @@ _GROUNDING = 1e-3
 _TIE = 1e-6
 #: Ω: a line below it is no resistor and inductor, as its conductance would swamp the others.
 _SMALL = 1e-2
-_DEMANDS = ("conductance", "current", "power")
+#: In edges: how long generation waits after its island has revived.
+_REVIVAL = 2
+#: The keys of a load's nonlinear parts, and of all that draw a current.
+_SINK_KEYS = ("current", "power")
+_LOAD_KEYS = ("conductance", *_SINK_KEYS)
 
 
 class Network:
@@ -69,70 +80,79 @@ class Network:
         for load in draft.scenario.loads:
             if load.capacitance and not self._islands.fed(load.bus).values.all():
                 least = draft.start.min_voltages[load.name]
-                current, power = (draft.course(load, key).values.min() for key in _DEMANDS[1:])
-                if min(current, power) < 0:
-                    rates.append(
-                        -(min(current, 0) + min(power, 0) / least) / least / load.capacitance
-                    )
+                lowest = Demand(*(draft.course(load, key).values.min() for key in _SINK_KEYS))
+                rates.append(-lowest.generation().chord(least) / load.capacitance)
         return float(max(rates))
 
-    def _load(self, n: str, load: Load) -> None:
-        draft, bare = self._draft, load.bus in self._bare
+    def _load(self, prefix: str, load: Load) -> None:
+        draft = self._draft
         node = draft.nodes[load.bus].inner
-        v, least = f"v({node})", draft.start.min_voltages[load.name]
         if load.capacitance:
-            draft.add(f"C{n}c {node} 0 {load.capacitance!r} ic={draft.start.voltages[load.bus]!r}")
-        conductance, parts = draft.course(load, "conductance"), []
+            start = draft.start.voltages[load.bus]
+            draft.add(f"C{prefix}c {node} 0 {load.capacitance!r} ic={start!r}")
+        conductance, currents = draft.course(load, "conductance"), []
         if len(conductance.moments):
-            parts.append(f"{v}*{draft.signal(f'{n}con', conductance, _FLOOR * bare)}")
+            floor = _FLOOR if load.bus in self._bare else 0.0
+            currents.append(f"v({node})*{draft.signal(f'{prefix}con', conductance, floor)}")
         elif load.conductance:
-            draft.add(f"R{n}g {node} 0 {1 / load.conductance!r}")
-            draft.leaving[load.bus].append(f"{load.conductance!r}*{v}")
-        held = f"max({v},{least!r})"
-        demands = {key: draft.course(load, key) for key in _DEMANDS[1:]}
-        generates = any(course.values.min() < 0 for course in demands.values())
-        kept = self._kept(n, load) if generates else None
-        driving = self._pushing(n, load) if generates and bare else v
-        for key, course in demands.items():
+            draft.add(f"R{prefix}g {node} 0 {1 / load.conductance!r}")
+            draft.leaving[load.bus].append(f"{load.conductance!r}*v({node})")
+        currents += self._sink_currents(prefix, load)
+        if currents:
+            draft.add(f"B{prefix}i {node} 0 I={'+'.join(currents)}")
+            draft.leaving[load.bus] += currents
+
+    def _sink_currents(self, prefix: str, load: Load) -> list[str]:
+        """The expressions of a load's constant-current and constant-power parts."""
+        draft, bare = self._draft, load.bus in self._bare
+        v, least = f"v({draft.nodes[load.bus].inner})", draft.start.min_voltages[load.name]
+        courses = {key: draft.course(load, key) for key in _SINK_KEYS}
+        generates = any(course.values.min() < 0 for course in courses.values())
+        kept = self._kept(prefix, load) if generates else None
+        across = self._pushing(prefix, load) if generates and bare else v
+        currents = []
+        for key, course in courses.items():
             if not course.values.any():
                 continue
-            if bare and generates:  # It stops in a dead island, and waits for one to revive.
-                times, live = self._islands.live(load.bus)
-                revived = np.diff(live, prepend=0.0) > 0
-                course = course.during(Course(times + 2 * draft.edge * revived, live))
-            is_power = key == "power"
-            value = draft.signal(n + key[:3], course, _FLOOR * least**2 * (bare and is_power))
+            if bare and generates:
+                course = course.during(self._may_generate(load.bus))
+            bare_power = bare and key == "power"
+            floor = _FLOOR * least**2 if bare_power else 0.0
+            value = draft.signal(prefix + key[:3], course, floor)
             if kept:
-                value = f"max({value},{kept}*{value})"
-            if bare and is_power and course.values.max() > 0:
+                value = spice_curtailed(value, kept)
+            if bare_power and course.values.max() > 0:
                 # Where the voltage collapses, Newton's method would find no way to the new one.
-                slow = self._lagging(f"{n}slow", v, draft.start.voltages[load.bus])
-                parts.append(f"{v}*max({value},0)/max({slow},{least!r})^2")
+                slow = self._lagging(f"{prefix}slow", v, draft.start.voltages[load.bus])
+                currents.append(spice_consumed_power(value, slow, least, across=v))
                 value = f"min({value},0)"
-            parts.append(f"{driving}*{value}" + f"/{held}" * (1 + is_power))
-        if parts:
-            draft.add(f"B{n}i {node} 0 I={'+'.join(parts)}")
-            draft.leaving[load.bus] += parts
+            currents.append(spice_drawn(key, value, v, least, across=across))
+        return currents
 
-    def _kept(self, n: str, load: Load) -> str | None:
+    def _may_generate(self, bus: str) -> Course:
+        """Generation at a bare bus stops in a dead island, and waits for that to revive."""
+        times, live = self._islands.live(bus)
+        revives = np.diff(live, prepend=0.0) > 0
+        return Course(np.where(revives, times + _REVIVAL * self._draft.edge, times), live)
+
+    def _kept(self, prefix: str, load: Load) -> str | None:
         """The part of its generation that max_voltage leaves."""
         if not load.max_voltage:
             return None
         draft = self._draft
-        v = f"v({draft.nodes[load.bus].inner})"
-        kept = f"min(max((1-{v}/{load.max_voltage!r})/{CURTAILING!r},0),1)"
+        kept = spice_kept_share(f"v({draft.nodes[load.bus].inner})", load.max_voltage)
         if load.bus not in self._bare:
             return kept
-        # Newton's method leaps over the ramp and back, and only with a lag do shorter steps help.
-        start = np.clip((1 - draft.start.voltages[load.bus] / load.max_voltage) / CURTAILING, 0, 1)
-        return self._lagging(f"{n}kept", kept, float(start))
+        # Newton's method jumps over the ramp and back, and only with a lag do shorter steps help.
+        start = kept_share(draft.start.voltages[load.bus], load.max_voltage)
+        return self._lagging(f"{prefix}kept", kept, float(start))
 
     def _lagging(self, node: str, expression: str, start: float) -> str:
         """The expression, an instant late."""
         self._draft.integral(node, _QUENCH * self._draft.edge, f"{expression}-v({node})", start)
         return f"v({node})"
 
-    def _pushing(self, n: str, load: Load) -> str:
+    def _pushing(self, prefix: str, load: Load) -> str:
         """The voltage that drives the current of generation at a bare bus.
 
         In an island with no capacitance, 0 V solves the equations too, and ngspice would stay
@@ -143,9 +163,9 @@ class Network:
         alone = self._islands.live(load.bus).at(times) > self._islands.charged(load.bus).at(times)
         if not alone.any():
             return v
-        return f"({v}+{draft.pulses(f'{n}push', times[alone])}*max({least!r}-{v},0))"
+        return f"({v}+{draft.pulses(f'{prefix}push', times[alone])}*max({least!r}-{v},0))"
 
-    def _line(self, n: str, line: Line) -> str | None:
+    def _line(self, prefix: str, line: Line) -> str | None:
         """Write it, unless it is never closed. Return its current."""
         draft = self._draft
         first, second = draft.nodes[line.from_bus].inner, draft.nodes[line.to_bus].inner
@@ -154,11 +174,11 @@ class Network:
             return None
 
         def conducting(name: str, current: str) -> str:
-            draft.add(f"B{n}{name} {first} {second} I={current}")
+            draft.add(f"B{prefix}{name} {first} {second} I={current}")
             return current
 
         def resisting(end: str, ohms: float) -> str:
-            draft.add(f"R{n}r {first} {end} {ohms!r}")
+            draft.add(f"R{prefix}r {first} {end} {ohms!r}")
             return f"v({first},{end})/{ohms!r}"
 
         switched, start = len(closed.moments) > 0, draft.start.line_currents[line.name]
@@ -166,18 +186,21 @@ class Network:
             ohms = max(line.resistance, _TIE)
             if not switched:
                 return resisting(second, ohms)
-            siemens = draft.signal(f"{n}on", Course(closed.times, closed.values / ohms), _FLOOR)
+            siemens = draft.signal(
+                f"{prefix}on", Course(closed.times, closed.values / ohms), _FLOOR
+            )
             return conducting("r", f"{across}*{siemens}")
-        on, quench = draft.signal(f"{n}on", closed), line.inductance / (_QUENCH * draft.edge)
+        on = draft.signal(f"{prefix}on", closed)
+        quench = line.inductance / (_QUENCH * draft.edge)
         if switched or line.resistance < _SMALL:
             # The node "i" holds the current. A breaker written as a voltage source would give
             # ngspice a pivot that vanishes when it opens.
-            drop = f"({line.resistance!r}+(1-{on})*{quench!r})*v({n}i)"
-            draft.integral(f"{n}i", line.inductance, f"{on}*{across}-{drop}", start)
-            current = conducting("l", f"{on}*v({n}i)")
+            drop = f"({line.resistance!r}+(1-{on})*{quench!r})*v({prefix}i)"
+            draft.integral(f"{prefix}i", line.inductance, f"{on}*{across}-{drop}", start)
+            current = conducting("l", f"{on}*v({prefix}i)")
         else:
-            current = resisting(f"{n}c", line.resistance)
-            draft.add(f"L{n}l {n}c {second} {line.inductance!r} ic={start!r}")
+            current = resisting(f"{prefix}c", line.resistance)
+            draft.add(f"L{prefix}l {prefix}c {second} {line.inductance!r} ic={start!r}")
         if self._touches_bare(line) and len(self._changes):
             current += "+" + conducting("p", f"{on}*{self._jumping}*{across}/{quench!r}")
         return current
@@ -190,7 +213,7 @@ class Network:
         """s: when something changes at a bare bus."""
         draft = self._draft
         loads = [load for load in draft.scenario.loads if load.bus in self._bare]
-        courses = [draft.course(load, key) for load in loads for key in _DEMANDS]
+        courses = [draft.course(load, key) for load in loads for key in _LOAD_KEYS]
         lines = filter(self._touches_bare, draft.scenario.lines)
         courses += [draft.course(line, "closed") for line in lines]
         return np.unique(np.concatenate([np.zeros(0), *(each.moments for each in courses)]))
