@@ -11,10 +11,11 @@ from scipy.linalg import expm
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc import control
+from mosaik_passive_dc.control.design_summary import DesignSummary
 from mosaik_passive_dc.control.dgu import design_all, design_warnings
-from mosaik_passive_dc.control.frequency.figures import describe_source
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.frequency.margin import Margin, port_of
+from mosaik_passive_dc.control.frequency.response import FrequencyResponse
 from mosaik_passive_dc.model.elements import Converter, Line, Load
 
 A = tuple(FILTER.values())
@@ -111,8 +112,18 @@ def test_hidden_states_count_only_if_they_grow():
     for rate, window in ((0.0, [0.0, None]), (-5.0, [0.0, None]), (5.0, None)):
         rates = np.array([[0.0, 0.0], [1.0, rate]])
         bare = Impedance.without_loop(rates, np.array([1e3, 0.0]), np.array([1.0, 0.0]))
-        assert describe_source(bare)["window"] == window
+        assert DesignSummary().with_impedance(bare).window == window
     assert np.isnan(bare.response(0.0))
+
+
+@pytest.mark.parametrize("order", [0, 1, 6])
+def test_the_frequency_response_is_that_of_a_direct_solve(order):
+    rng, omega = np.random.default_rng(order), np.array([0.0, 0.3, 2.0, 1e4])
+    units = 10 ** rng.uniform(-3, 3, order)
+    A = rng.normal(size=(order, order)) * units[:, None] / units
+    B, C = rng.normal(size=(order, 2)) * units[:, None], rng.normal(size=(3, order)) / units
+    expected = [C @ np.linalg.solve(1j * each * np.eye(order) - A, B) for each in omega]
+    assert FrequencyResponse(A, B).at(omega, C) == pytest.approx(np.dstack(expected), rel=1e-9)
 
 
 def test_margins_add_and_keep_their_least_in_bounded_memory():
@@ -275,7 +286,8 @@ def test_every_kind_of_source_has_the_same_keys():
     designs = [design(controller=name) for name in ("passive", "pi", "external")]
     designs += [control.synthesise(node) for node in (two_inputs, two_ports)]
     plain = [json.loads(json.dumps(each.to_dict(), allow_nan=False)) for each in designs]
-    assert all(each.keys() == describe_source(designs[0].impedance).keys() for each in plain)
+    without_design = DesignSummary().with_impedance(designs[0].impedance).to_dict()
+    assert all(each.keys() == without_design.keys() for each in plain)
     assert [each["window"] is not None for each in plain] == [True, False, False, True, False]
     assert all("<table" in each._repr_html_() for each in designs)
     again = Impedance.from_dict(plain[1]["impedance"])
