@@ -4,12 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.errors import InputError
+
+
+class Scaling(NamedTuple):
+    """The arguments of `LinearNode.scaled`: units in which a solver's numbers are near 1."""
+
+    #: A factor on each state.
+    states: Floats
+    #: s: the unit of time.
+    time: float
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -25,17 +35,18 @@ class LinearNode:
     C: Floats
 
     def __init__(self, A: ArrayLike, Bu: ArrayLike, B: ArrayLike, C: ArrayLike) -> None:
-        dynamics = as_matrix("A", A)
-        states = len(dynamics)
-        port = as_matrix("B", B, rows=states)
+        A = as_matrix("A", A)
+        states = len(A)
+        B = as_matrix("B", B, rows=states)
+        ports = B.shape[1]
         matrices = {
-            "A": as_matrix("A", dynamics, states, states),
+            "A": as_matrix("A", A, rows=states, columns=states),
             "Bu": as_matrix("Bu", Bu, rows=states),
-            "B": port,
-            "C": as_matrix("C", C, port.shape[1], states),
+            "B": B,
+            "C": as_matrix("C", C, rows=ports, columns=states),
         }
         for name, matrix in matrices.items():
-            object.__setattr__(self, name, matrix)
+            object.__setattr__(self, name, matrix)  # The class is frozen.
 
     def scaled(self, states: Floats, time: float) -> LinearNode:
         """The same node in the states `states * x` and with `time` seconds as the unit of time.
@@ -55,7 +66,7 @@ class LinearNode:
 def as_matrix(
     name: str, value: ArrayLike, rows: int | None = None, columns: int | None = None
 ) -> Floats:
-    """Return a read-only copy of `value` with the given size, or say how it differs."""
+    """Return a read-only copy of `value`, or raise InputError if it is not of the given size."""
     try:
         matrix = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -74,21 +85,34 @@ def as_matrix(
 
 @dataclass(frozen=True)
 class Buck:
-    """A buck converter's filter and integrator, with state (i, v, ζ) and port (−i_out, v)."""
+    """The plant that gains are designed for: a buck converter's filter and the droop's integrator.
 
-    r: float  # Ω
+        l i' = u − r i − v        c v' = i − g v − i_out        ζ' = v + z i_out
+
+    The state (i, v, ζ) and the port (−i_out, v) are deviations from an equilibrium. This model is
+    linear and has no limits, and every kind of converter is designed as the `Buck` that it equals
+    at no load. `devices.converters.buck.BuckConverter` is the power stage that a run simulates: it
+    has the switches and the source's voltage, and leaves the droop and ζ to its law.
+    """
+
+    r: float  # Ω: in series with the inductor
     l: float  # H
     c: float  # F
-    g: float  # S
-    z: float  # Ω
+    g: float  # S: across the capacitor
+    z: float  # Ω: the virtual resistance
 
     @property
     def node(self) -> LinearNode:
-        """The paper's equations for a DGU."""
+        """Those equations as matrices."""
+        r, l, c, g, z = self.r, self.l, self.c, self.g, self.z
         return LinearNode(
-            A=[[-self.r / self.l, -1 / self.l, 0], [1 / self.c, -self.g / self.c, 0], [0, 1.0, 0]],
-            Bu=[1 / self.l, 0, 0],
-            B=[0, 1 / self.c, -self.z],
+            A=[
+                [-r / l, -1 / l, 0],
+                [1 / c, -g / c, 0],
+                [0.0, 1.0, 0.0],
+            ],
+            Bu=[1 / l, 0, 0],
+            B=[0, 1 / c, -z],
             C=[0, 1, 0],
         )
 

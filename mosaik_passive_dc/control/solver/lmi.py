@@ -1,7 +1,10 @@
-"""Tools for linear matrix inequalities.
+"""Tools for linear matrix inequalities (LMIs).
 
-An array of shape (1 + k, n, n) stands for the matrix `terms[0] + Σ x[j] terms[1 + j]`, which is
-affine in k unknowns. A list of such blocks means that each must be positive semidefinite.
+An array `terms` of shape (1 + k, n, n) stands for the matrix
+
+    F(x) = terms[0] + x[0] terms[1] + ... + x[k − 1] terms[k],
+
+which is affine in the k unknowns x. A list of such `blocks` stands for the inequalities F(x) ⪰ 0.
 """
 
 from __future__ import annotations
@@ -14,117 +17,159 @@ from scipy import sparse
 
 from mosaik_passive_dc.arrays import Floats
 
+#: Settings of Clarabel that replace its defaults.
 SOLVER_OPTIONS: dict[str, float] = {}
 
+#: A damped Newton step gains a fixed amount, so a start near the boundary can need hundreds.
+_MAX_NEWTON_STEPS = 500
+#: Below this Newton decrement, full steps stay feasible and converge quadratically.
+_FULL_STEP_DECREMENT = 0.25
+#: A step with this decrement leaves an error of about its square, which is near rounding.
+_CONVERGED_DECREMENT = 1e-6
+#: An entry that is this small beside the largest one is a zero with a rounding error.
+_RELATIVE_ZERO = 1e-13
+#: A singular value below this, of equations scaled to unit length, marks a dependent equation.
+_RANK_TOLERANCE = 1e-11
+#: A diagonal entry is scaled as if it were at least this fraction of the largest one.
+_LEAST_DIAGONAL = 1e-12
 
-def value(terms: Floats, x: Floats) -> Floats:
-    """Evaluate an affine matrix."""
-    result: Floats = terms[0] + (x @ terms[1:].reshape(len(x), terms[0].size)).reshape(
-        terms[0].shape
-    )
-    return result
+
+def evaluate(terms: Floats, x: Floats) -> Floats:
+    """F(x)."""
+    constant = terms[0]
+    linear = x @ terms[1:].reshape(len(x), constant.size)
+    matrix: Floats = constant + linear.reshape(constant.shape)
+    return matrix
 
 
-def minimise(cost: Floats, blocks: Sequence[Floats]) -> Floats | None:
-    """Minimise `cost @ x` with Clarabel. Return None if that finds no solution."""
-    data = np.hstack([_packed(block) for block in blocks])
-    if not np.isfinite(data).all():
+def minimise(objective: Floats, blocks: Sequence[Floats]) -> Floats | None:
+    """Minimise `objective @ x` subject to the blocks. Return None if Clarabel finds no solution."""
+    packed = np.hstack([_packed(block) for block in blocks])
+    if not np.isfinite(packed).all():
         return None
     settings = clarabel.DefaultSettings()
     for key, option in {"verbose": False, **SOLVER_OPTIONS}.items():
         setattr(settings, key, option)
+    # Clarabel minimises ½ xᵀ P x + qᵀ x, subject to b − A x lying in the cones.
+    P = sparse.csc_array((len(objective), len(objective)))
+    A, b = sparse.csc_array(-packed[1:].T), packed[0]
     cones = [clarabel.PSDTriangleConeT(block.shape[1]) for block in blocks]
-    no_square, terms = sparse.csc_array((len(cost), len(cost))), sparse.csc_array(-data[1:].T)
-    solution = clarabel.DefaultSolver(no_square, cost, terms, data[0], cones, settings).solve()
-    return np.array(solution.x) if str(solution.status) in ("Solved", "AlmostSolved") else None
+    solution = clarabel.DefaultSolver(P, objective, A, b, cones, settings).solve()
+    if str(solution.status) not in ("Solved", "AlmostSolved"):
+        return None
+    return np.array(solution.x)
 
 
 def _packed(block: Floats) -> Floats:
-    """Each term as Clarabel takes it: one triangle, with √2 off the diagonal."""
+    """Each term as Clarabel takes it: one triangle, with a factor of √2 off the diagonal."""
     rows, columns = np.nonzero(np.tri(block.shape[1]))
-    both = block[:, rows, columns] + block[:, columns, rows]
-    packed: Floats = both * np.where(rows == columns, 0.5, np.sqrt(0.5))
+    doubled = block[:, rows, columns] + block[:, columns, rows]
+    packed: Floats = doubled * np.where(rows == columns, 0.5, np.sqrt(0.5))
     return packed
 
 
-def deepest(blocks: Sequence[Floats]) -> Floats | None:
-    """Find the point where the least eigenvalue of all blocks is largest, up to 1."""
+def maximise_margin(blocks: Sequence[Floats]) -> Floats | None:
+    """Find the x with the largest t ≤ 1 for which F(x) ⪰ t I in every block.
+
+    This is the phase I of interior-point methods: x is strictly feasible if any point is.
+    """
     unknowns = len(blocks[0]) - 1
     if unknowns == 0:
         return np.zeros(0)
-    ceiling = np.zeros((1 + unknowns, 1, 1))
-    ceiling[0] = 1.0
-    lowered = [np.append(block, [-np.eye(block.shape[1])], axis=0) for block in [*blocks, ceiling]]
-    x = minimise(np.append(np.zeros(unknowns), -1.0), lowered)
-    return None if x is None else x[:-1]
+    one = np.zeros((1 + unknowns, 1, 1))  # The block F(x) = 1 gives the bound t ≤ 1.
+    one[0] = 1.0
+    with_t = [np.append(block, [-np.eye(block.shape[1])], axis=0) for block in [*blocks, one]]
+    minus_t = np.append(np.zeros(unknowns), -1.0)
+    solution = minimise(minus_t, with_t)
+    return None if solution is None else solution[:-1]
 
 
-def centre(blocks: Sequence[Floats], x: Floats, penalty: Floats | None = None) -> Floats | None:
-    """Move from `x` to the analytic centre: the maximum of Σ log det − penalty @ x.
+def analytic_centre(
+    blocks: Sequence[Floats], x: Floats, penalty: Floats | None = None
+) -> Floats | None:
+    """Maximise Σ log det F(x) − penalty @ x, from `x`. Return None unless `x` is strictly feasible.
 
     That point is unique and Newton's method finds it to rounding, so it does not depend on where
-    a solver happened to stop. Returns None unless `x` is strictly feasible.
+    a solver happened to stop.
     """
-    for _ in range(500):
+    for _ in range(_MAX_NEWTON_STEPS):
         gradient = np.zeros(len(x)) if penalty is None else -penalty
-        hessian = np.zeros((len(x), len(x)))
+        curvature = np.zeros((len(x), len(x)))  # The negative of the Hessian.
         try:
             for block in blocks:
-                whiten = np.linalg.inv(np.linalg.cholesky(value(block, x)))
-                terms = whiten @ block[1:] @ whiten.T
-                gradient = gradient + terms.trace(axis1=1, axis2=2)
-                flat = terms.reshape(len(x), whiten.size)
-                hessian += flat @ flat.T
-            step = np.linalg.solve(hessian, gradient)
+                # With F = L Lᵀ and Gⱼ = L⁻¹ Fⱼ L⁻ᵀ, the derivatives are tr Gⱼ and −tr Gⱼ Gₖ.
+                L_inverse = np.linalg.inv(np.linalg.cholesky(evaluate(block, x)))
+                G = L_inverse @ block[1:] @ L_inverse.T
+                gradient = gradient + G.trace(axis1=1, axis2=2)
+                G_as_rows = G.reshape(len(x), L_inverse.size)
+                curvature += G_as_rows @ G_as_rows.T
+            step = np.linalg.solve(curvature, gradient)
         except np.linalg.LinAlgError:
             return None
         decrement = np.sqrt(abs(step @ gradient))
-        # This damping keeps every iterate inside, because log det is self-concordant.
-        x = x + step / (1 + decrement if decrement > 0.25 else 1)
-        if decrement < 1e-6:
+        if decrement > _FULL_STEP_DECREMENT:
+            # This damping keeps every iterate feasible, because log det is self-concordant.
+            step = step / (1 + decrement)
+        x = x + step
+        if decrement < _CONVERGED_DECREMENT:
             return x
     return None
 
 
-def substitute(terms: Floats, equations: Floats) -> Floats:
-    """Restrict `terms` to the unknowns for which the affine array `equations` is zero.
+def eliminate(terms: Floats, equations: Floats) -> Floats:
+    """Restrict F to the x at which the affine array `equations` is zero.
 
-    Equations that cannot be met are met in the least-squares sense.
+    The result has fewer unknowns: the coordinates in the equations' null space. Equations that
+    cannot be met are met in the least-squares sense.
     """
     rows = equations.reshape(len(equations), -1).T
-    sizes = np.linalg.norm(rows[:, 1:], axis=1)
-    usable = sizes > 1e-13 * sizes.max(initial=0.0)
-    if not usable.any():
+    lengths = np.linalg.norm(rows[:, 1:], axis=1)
+    has_unknowns = lengths > _RELATIVE_ZERO * lengths.max(initial=0.0)
+    if not has_unknowns.any():
         return terms
-    rows = rows[usable] / sizes[usable, None]
-    left, singular, right = np.linalg.svd(rows[:, 1:])
-    rank = int((singular > 1e-11).sum())
-    origin = -right[:rank].T @ (left[:, :rank].T @ rows[:, 0] / singular[:rank])
-    return np.concatenate([[value(terms, origin)], np.tensordot(right[rank:], terms[1:], 1)])
+    rows = rows[has_unknowns] / lengths[has_unknowns, None]
+    constants, coefficients = rows[:, 0], rows[:, 1:]
+    U, singular_values, V_T = np.linalg.svd(coefficients)
+    rank = int((singular_values > _RANK_TOLERANCE).sum())
+    particular = -V_T[:rank].T @ (U[:, :rank].T @ constants / singular_values[:rank])
+    null_space = V_T[rank:]
+    return np.concatenate([[evaluate(terms, particular)], np.tensordot(null_space, terms[1:], 1)])
 
 
-def without_flat_rows(blocks: Sequence[Floats], which: int) -> list[Floats]:
-    """Give `blocks[which]` an interior, if it lacks one because of lossless states.
+def drop_zero_diagonal(blocks: Sequence[Floats]) -> list[Floats]:
+    """Make the first block strictly feasible, if lossless states leave zeros on its diagonal.
 
     A semidefinite matrix with a zero on its diagonal has zeros in that whole row. Those become
-    equations, which hold exactly, and the row is dropped.
+    equations, which then hold exactly, and the row is dropped. This is known as facial reduction.
     """
     reduced = list(blocks)
-    while reduced[which].shape[1] > 1:
-        block = reduced[which]
-        diagonal = np.abs(block.diagonal(axis1=1, axis2=2)).max(axis=0)
-        flat = diagonal <= 1e-13 * np.abs(block).max()
-        if not flat.any() or flat.all():
+    while reduced[0].shape[1] > 1:
+        first = reduced[0]
+        diagonal = np.abs(first.diagonal(axis1=1, axis2=2)).max(axis=0)
+        is_zero = diagonal <= _RELATIVE_ZERO * np.abs(first).max()
+        if not is_zero.any() or is_zero.all():
             break
-        reduced = [substitute(each, block[:, flat, :]) for each in reduced]
-        reduced[which] = reduced[which][:, ~flat][:, :, ~flat]
+        reduced = [eliminate(block, first[:, is_zero, :]) for block in reduced]
+        reduced[0] = reduced[0][:, ~is_zero][:, :, ~is_zero]
     return reduced
 
 
 def equilibrated(block: Floats, x: Floats | None = None) -> Floats:
-    """Scale a block by a congruence so that its diagonal is about 1, at `x` if that is given."""
-    sizes = np.abs(block.diagonal(axis1=1, axis2=2))
-    diagonal = sizes.max(axis=0) if x is None else sizes[0] + np.abs(x) @ sizes[1:]
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-12 * diagonal.max() or 1.0))
-    result: Floats = block * scale * scale[:, None]
-    return result
+    """D F D, with a diagonal D that makes the diagonal about 1, near `x` if that is given.
+
+    The inequality stays the same, and the solver's tolerances then suit every row.
+    """
+    magnitudes = np.abs(block.diagonal(axis1=1, axis2=2))
+    diagonal = magnitudes.max(axis=0) if x is None else magnitudes[0] + np.abs(x) @ magnitudes[1:]
+    least = _LEAST_DIAGONAL * diagonal.max()
+    if least == 0:
+        return block
+    scale = 1 / np.sqrt(np.maximum(diagonal, least))
+    scaled: Floats = block * scale * scale[:, None]
+    return scaled
+
+
+def with_scaled_unknowns(block: Floats, units: Floats) -> Floats:
+    """The same matrix in the unknowns x / units."""
+    scaled: Floats = block * np.append(1.0, units)[:, None, None]
+    return scaled

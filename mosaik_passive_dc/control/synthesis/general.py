@@ -1,20 +1,51 @@
-"""Synthesis for any linear node: the paper's LMI lemma, at the largest control cost."""
+"""Synthesis for any linear node: the paper's LMI lemma, at the largest control cost R."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import matrix_balance
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design, from_storage
-from mosaik_passive_dc.control.node import LinearNode
+from mosaik_passive_dc.control.node import LinearNode, Scaling
 from mosaik_passive_dc.control.solver import conditions, lmi
 from mosaik_passive_dc.errors import DesignError, InputError
 
-#: In scaled units, an s below this is zero to the solver, and R counts as unbounded.
-_NEGLIGIBLE = 1e-6
+#: In scaled units, a value below this is zero to the solver. With such an s, R is unbounded.
+_SOLVER_ZERO = 1e-6
+#: Where R is unbounded, the design takes this s in scaled units, so that its gains are about 1.
+_NOMINAL_S = 0.5
+#: In scaled units Y is about 1. This bound on it keeps the search for a feasible point finite.
+_LARGEST_Y = 100
+#: How often the states are rescaled to a solution before the design is made.
+_RESCALINGS = 2
+#: C B counts as symmetric if it is so to this fraction of its largest entry.
+_SYMMETRY_TOLERANCE = 1e-9
+#: The bisection for the highest decay rate ends at this ratio of its bounds, or after so many
+#: steps. A message offers a fraction of the lower bound, so that the rate works as it is printed.
+_BISECTION_RATIO, _MAX_BISECTIONS, _OFFERED_DECAY = 1.02, 25, 0.99
+
+
+class _FixedCost(NamedTuple):
+    """The LMIs with R fixed just below its supremum."""
+
+    cost: float
+    bounded: bool
+    #: The state cost, Y, and the decay condition if there is a decay rate.
+    blocks: list[Floats]
+
+    @property
+    def Y(self) -> Floats:
+        return self.blocks[1]
+
+    @property
+    def trace_of_Y(self) -> Floats:
+        """The coefficient of each unknown in the trace of Y."""
+        coefficients: Floats = self.Y[1:].trace(axis1=1, axis2=2)
+        return coefficients
 
 
 def synthesise(
@@ -27,15 +58,7 @@ def synthesise(
     """
     if decay_rate is not None and not 0 < decay_rate < math.inf:
         raise InputError(f"decay_rate = {decay_rate:g} must be finite and above 0.")
-    coupling = node.C @ node.B
-    if (
-        np.abs(coupling - coupling.T).max() > 1e-9 * np.abs(coupling).max()
-        or np.linalg.eigvalsh(coupling)[0] <= 0
-    ):
-        raise DesignError(
-            f"C B = {coupling.tolist()} is not symmetric and positive definite, so no gains make "
-            "the node passive; check the signs: w flows into the port."
-        )
+    _check_ports(node)
     design = _solve(node, decay_rate)
     if design is None:
         if decay_rate is None or _solve(node, None) is None:
@@ -45,85 +68,122 @@ def synthesise(
             )
         raise DesignError(
             f"decay_rate = {decay_rate:g} has no solution; this node allows up to about "
-            f"{_highest_decay(node, decay_rate):.3g}."
+            f"{_highest_decay_rate(node, decay_rate):.3g}."
         )
     return design if control_cost is None else design.retune(control_cost)
 
 
+def _check_ports(node: LinearNode) -> None:
+    """Y Cᵀ = B gives C B = C Y Cᵀ, which is symmetric and positive definite if Y is."""
+    CB = node.C @ node.B
+    asymmetric = np.abs(CB - CB.T).max() > _SYMMETRY_TOLERANCE * np.abs(CB).max()
+    if asymmetric or np.linalg.eigvalsh(CB)[0] <= 0:
+        raise DesignError(
+            f"C B = {CB.tolist()} is not symmetric and positive definite, so no gains make "
+            "the node passive; check the signs: w flows into the port."
+        )
+
+
 def _solve(node: LinearNode, decay_rate: float | None) -> Design | None:
-    scale, time = _balanced_units(node)
-    # Each pass rescales the states so that the least feasible Y has a unit diagonal.
-    for _ in range(2):
-        if (found := _largest_cost(node.scaled(scale, time), time * (decay_rate or 0))) is None:
+    """The design at the largest R, or None if the LMIs have no solution."""
+    scaling = _first_scaling(node)
+    for _ in range(_RESCALINGS):
+        problem = _maximise_cost(node, scaling, decay_rate)
+        if problem is None:
             return None
-        blocks = found[2]
-        if len(blocks[0]) > 1:
-            x = lmi.minimise(_trace(blocks[1]), [lmi.equilibrated(block) for block in blocks])
-            if x is not None:
-                scale = scale / np.sqrt(np.maximum(np.diag(lmi.value(blocks[1], x)), 1e-6))
-    if (found := _largest_cost(node.scaled(scale, time), time * (decay_rate or 0))) is None:
+        scaling = _rescaled(scaling, problem)
+    problem = _maximise_cost(node, scaling, decay_rate)
+    if problem is None:
         return None
-    cost, bounded, blocks = found
-    ceiling = -blocks[1]
-    ceiling[0] += 100 * np.eye(len(node.A))
-    x = lmi.deepest([*map(lmi.equilibrated, blocks), ceiling])
-    # Y may grow without bound along an integrator, where the gain then vanishes. The penalty
-    # holds it near twice its least value, which keeps integral action on the node's time scale.
-    if x is None or (x := lmi.centre(blocks, x, penalty=_trace(blocks[1]))) is None:
+    Y = _central_Y(problem)
+    if Y is None:
         return None
     try:
-        storage = conditions.storage_from(lmi.value(blocks[1], x), scale)
-        return from_storage(node, storage, cost, bounded)
-    except DesignError:
+        P = conditions.storage_from(Y, scaling.states)
+        return from_storage(node, P, problem.cost, problem.bounded)
+    except DesignError:  # The solution has not passed the certificate.
         return None
 
 
-def _largest_cost(node: LinearNode, rate: float) -> tuple[float, bool, list[Floats]] | None:
-    """Return the R to use, whether R is bounded, and the blocks (cost, Y, decay) at that R."""
-    Y = conditions.inverse_storages(node)
-    blocks = [conditions.state_cost(node, Y), Y] + (
-        [conditions.decay(node, Y, rate)] if rate else []
-    )
-    unit = 1 / (float(np.linalg.norm(node.Bu, 2)) ** 2 or 1.0)
-    s = conditions.half_inverse_cost(Y)
-    weights = np.append(np.ones(len(Y) - 1), unit)[:, None, None]
-    *reduced, s = lmi.without_flat_rows([*(block * weights for block in blocks), s], 0)
+def _maximise_cost(
+    node: LinearNode, scaling: Scaling, decay_rate: float | None
+) -> _FixedCost | None:
+    """Minimise s = 1/(2R) in scaled units, and fix R just below what that gives."""
+    scaled = node.scaled(*scaling)
+    Y = conditions.inverse_storage(scaled)
+    blocks = [conditions.state_cost(scaled, Y), Y]
+    if decay_rate:
+        blocks.append(conditions.decay(scaled, Y, scaling.time * decay_rate))
+
+    # In this unit of s, the term s Bu Buᵀ has a norm of 1.
+    Bu_squared = float(np.linalg.norm(scaled.Bu, 2)) ** 2
+    unit_of_s = 1 / Bu_squared if Bu_squared else 1.0
+    units = np.ones(len(Y) - 1)
+    units[-1] = unit_of_s
+    in_units = [lmi.with_scaled_unknowns(block, units) for block in blocks]
+    *reduced, s = lmi.drop_zero_diagonal([*in_units, conditions.s_alone(Y)])
     x = lmi.minimise(s[1:, 0, 0], [*map(lmi.equilibrated, reduced), s])
     if x is None:
         return None
-    least = float(lmi.value(s, x)[0, 0])
-    bounded = least > _NEGLIGIBLE
-    cost = conditions.just_below(1 / (2 * unit * (least if bounded else 0.5)))
-    fixed = lmi.without_flat_rows([conditions.at_cost(block, cost) for block in blocks], 0)
-    return cost, bounded, fixed
+
+    least_s = lmi.evaluate(s, x).item()
+    bounded = least_s > _SOLVER_ZERO
+    cost = conditions.cost_below(1 / (2 * unit_of_s * (least_s if bounded else _NOMINAL_S)))
+    fixed = lmi.drop_zero_diagonal([conditions.at_cost(block, cost) for block in blocks])
+    return _FixedCost(cost, bounded, fixed)
 
 
-def _trace(terms: Floats) -> Floats:
-    traces: Floats = terms[1:].trace(axis1=1, axis2=2)
-    return traces
+def _central_Y(problem: _FixedCost) -> Floats | None:
+    """The value of Y at the analytic centre, or None if no point is strictly feasible."""
+    upper_bound = -problem.Y
+    upper_bound[0] += _LARGEST_Y * np.eye(problem.Y.shape[1])
+    start = lmi.maximise_margin([*map(lmi.equilibrated, problem.blocks), upper_bound])
+    if start is None:
+        return None
+    # Y may grow without bound along an integrator, where the gain then vanishes. The penalty
+    # holds it near twice its least value, which keeps integral action on the node's time scale.
+    x = lmi.analytic_centre(problem.blocks, start, penalty=problem.trace_of_Y)
+    return None if x is None else lmi.evaluate(problem.Y, x)
 
 
-def _balanced_units(node: LinearNode) -> tuple[Floats, float]:
-    """A first guess at scales for the states and for time."""
-    time = 1 / (float(np.abs(np.linalg.eigvals(node.A)).max()) or 1.0)
-    loop = np.abs(node.A) + np.abs(node.B) @ np.abs(node.C) / (time * np.abs(node.C @ node.B).max())
-    scale = 1 / matrix_balance(loop, permute=False, separate=True)[1][0]
+def _first_scaling(node: LinearNode) -> Scaling:
+    """Units in which the entries of A and of Y should be about 1."""
+    A, B, C = node.A, node.B, node.C
+    fastest_pole = float(np.abs(np.linalg.eigvals(A)).max())
+    time = 1 / fastest_pole if fastest_pole else 1.0
+    # The states are coupled through A, and through the ports once those are connected.
+    coupling = np.abs(A) + np.abs(B) @ np.abs(C) / (time * np.abs(C @ B).max())
+    _, (balancing, _) = matrix_balance(coupling, permute=False, separate=True)
+    scale = 1 / balancing
     # Balancing leaves an integrator alone, since nothing depends on it. Scale it by its inputs.
-    inflow = time * np.linalg.norm(scale[:, None] * node.A / scale, axis=1)
-    scale = np.where(~loop.any(axis=0) & (inflow > 0), scale / (inflow + (inflow == 0)), scale)
-    # Make Y about 1 in the direction of the ports.
-    seen = node.C / scale
-    return scale * np.linalg.norm(seen, 2) / np.sqrt(np.linalg.norm(node.C @ node.B, 2)), time
+    inputs = time * np.linalg.norm(scale[:, None] * A / scale, axis=1)
+    is_integrator = ~coupling.any(axis=0) & (inputs > 0)
+    scale[is_integrator] /= inputs[is_integrator]
+    # C Y Cᵀ = C B, so a common factor makes Y about 1 in the direction of the ports.
+    return Scaling(scale * np.linalg.norm(C / scale, 2) / np.sqrt(np.linalg.norm(C @ B, 2)), time)
 
 
-def _highest_decay(node: LinearNode, too_high: float) -> float:
+def _rescaled(scaling: Scaling, problem: _FixedCost) -> Scaling:
+    """Units in which the feasible Y with the least trace has a diagonal of ones."""
+    if len(problem.trace_of_Y) == 0:  # Y has no unknown entry.
+        return scaling
+    x = lmi.minimise(problem.trace_of_Y, [lmi.equilibrated(block) for block in problem.blocks])
+    if x is None:
+        return scaling
+    diagonal = np.maximum(np.diag(lmi.evaluate(problem.Y, x)), _SOLVER_ZERO)
+    return Scaling(scaling.states / np.sqrt(diagonal), scaling.time)
+
+
+def _highest_decay_rate(node: LinearNode, too_high: float) -> float:
+    """1/s: a decay rate that has a design, and is near the highest one that does."""
     low, high = 0.0, too_high
-    for _ in range(25):
-        middle = (low + high) / 2 if low else high / 4
-        if _solve(node, middle) is None:
-            high = middle
+    for _ in range(_MAX_BISECTIONS):
+        # Until a rate has worked, the limit may be decades away, so the steps are longer.
+        trial = (low + high) / 2 if low else high / 4
+        if _solve(node, trial) is None:
+            high = trial
         else:
-            low = middle
-        if high < 1.02 * low:
+            low = trial
+        if high < _BISECTION_RATIO * low:
             break
-    return 0.99 * low
+    return _OFFERED_DECAY * low
