@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,13 @@ from mosaik_passive_dc.control.node import LinearNode, as_matrix
 #: Gains typed with five digits still count as the optimal ones.
 GAIN_TOLERANCE = 1e-4
 _EPSILON = float(np.finfo(float).eps)
+#: With its diagonal scaled to ones, P must be this symmetric, and its eigenvalues above this.
+_SYMMETRY_TOLERANCE, _LEAST_EIGENVALUE = 1e-12, 1e3 * _EPSILON
+#: Rounding the entries of P moves the margins by about its condition number times epsilon. The
+#: relative tolerance is a multiple of that, on top of a least one and up to a largest one.
+_ROUNDING_FACTOR, _LEAST_TOLERANCE, _LARGEST_TOLERANCE = 100, 1e-11, 1e-5
+#: P B = Cᵀ may always be off by this fraction, which inverting Y can leave.
+_PORT_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,37 +51,67 @@ def certify(
     states, inputs = node.Bu.shape
     K = as_matrix("gains", gains, inputs, states)
     P = as_matrix("storage", storage, states, states)
-    if (np.diag(P) <= 0).any():
+    coordinates = _energy_coordinates(P)
+    if coordinates is None:
         return Certificate()
-    scale = np.sqrt(np.diag(P))
-    unit = P / np.outer(scale, scale)
-    spectrum, axes = np.linalg.eigh(unit)
-    if np.abs(unit - unit.T).max() > 1e-12 or spectrum[0] <= 1e3 * _EPSILON:
-        return Certificate()
-    # In the states `forward @ x` the storage matrix is the identity.
-    forward = (axes * np.sqrt(spectrum)).T * scale
-    back = axes / np.sqrt(spectrum) / scale[:, None]
-    A, Bu, K = forward @ node.A @ back, forward @ node.Bu, K @ back
-    closed = A + Bu @ K
-    # Rounding the entries of P alone moves the margins by its condition number times epsilon.
-    rounding = min(1e-11 + 100 * _EPSILON * spectrum[-1] / spectrum[0], 1e-5)
-    slack = rounding * np.linalg.norm(closed)
+    # From here on P is the identity, so it drops out of every condition.
+    T, T_inverse, tolerance = coordinates
+    A, Bu, B = T @ node.A @ T_inverse, T @ node.Bu, T @ node.B
+    C, K = node.C @ T_inverse, K @ T_inverse
+    A_K = A + Bu @ K
+    zero = float(tolerance * np.linalg.norm(A_K))  # A margin within ± this counts as zero.
 
-    port_error = _relative(forward @ node.B, (node.C @ back).T)
-    passivity = float(np.linalg.eigvalsh(-closed - closed.T)[0])
+    port_error = _relative_error(B, C.T)
+    passivity_margin = float(np.linalg.eigvalsh(-A_K - A_K.T)[0])
     passive = bool(
-        port_error <= max(rounding, 1e-9)
-        and passivity >= -slack
-        and np.linalg.eigvals(closed).real.max() < 0
+        port_error <= max(tolerance, _PORT_TOLERANCE)
+        and passivity_margin >= -zero
+        and np.linalg.eigvals(A_K).real.max() < 0
     )
-    optimal, optimality = False, None
-    if control_cost is not None:
-        best = -Bu.T / (2 * control_cost)
-        optimality = float(np.linalg.eigvalsh(-Bu @ best - A - A.T)[0])
-        optimal = bool(passive and optimality >= -slack and _relative(K, best) <= GAIN_TOLERANCE)
-    strict = bool(passive and passivity > slack)
-    return Certificate(passive, strict, optimal, passivity, optimality, port_error)
+    strictly_passive = passive and passivity_margin > zero
+    if control_cost is None:
+        return Certificate(passive, strictly_passive, False, passivity_margin, None, port_error)
+
+    optimal_K = -Bu.T / (2 * control_cost)
+    twice_Q = -Bu @ optimal_K - A - A.T
+    optimality_margin = float(np.linalg.eigvalsh(twice_Q)[0])
+    optimal = (
+        passive and optimality_margin >= -zero and _relative_error(K, optimal_K) <= GAIN_TOLERANCE
+    )
+    return Certificate(
+        passive, strictly_passive, optimal, passivity_margin, optimality_margin, port_error
+    )
 
 
-def _relative(actual: Floats, wanted: Floats) -> float:
-    return float(np.linalg.norm(actual - wanted) / (np.linalg.norm(wanted) or 1.0))
+class _Coordinates(NamedTuple):
+    """The states T x, with P = Tᵀ T."""
+
+    T: Floats
+    T_inverse: Floats
+    #: The relative error that rounding can cause in these states.
+    tolerance: float
+
+
+def _energy_coordinates(P: Floats) -> _Coordinates | None:
+    """The states in which P is the identity. None unless P is symmetric and positive definite."""
+    if (np.diag(P) <= 0).any():
+        return None
+    # The states have different units, so the eigenvalues mean something only after this scaling.
+    scale = np.sqrt(np.diag(P))
+    normalised = P / np.outer(scale, scale)
+    eigenvalues, eigenvectors = np.linalg.eigh(normalised)
+    asymmetry = np.abs(normalised - normalised.T).max()
+    if asymmetry > _SYMMETRY_TOLERANCE or eigenvalues[0] <= _LEAST_EIGENVALUE:
+        return None
+    rounding = _ROUNDING_FACTOR * _EPSILON * eigenvalues[-1] / eigenvalues[0]
+    return _Coordinates(
+        T=(eigenvectors * np.sqrt(eigenvalues)).T * scale,
+        T_inverse=eigenvectors / np.sqrt(eigenvalues) / scale[:, None],
+        tolerance=min(_LEAST_TOLERANCE + rounding, _LARGEST_TOLERANCE),
+    )
+
+
+def _relative_error(actual: Floats, wanted: Floats) -> float:
+    """The error is absolute if `wanted` is zero."""
+    error, size = np.linalg.norm(actual - wanted), np.linalg.norm(wanted)
+    return float(error / size if size else error)

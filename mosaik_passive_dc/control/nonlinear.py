@@ -13,7 +13,14 @@ from mosaik_passive_dc.control.node import as_matrix
 from mosaik_passive_dc.errors import InputError
 
 Function = Callable[[Floats], ArrayLike]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+#: Gauss–Legendre quadrature on −1..1. Eight points are exact for a V of up to degree 16.
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+#: f(0) counts as zero below this fraction of f at the box's upper corner.
+_EQUILIBRIUM_TOLERANCE = 1e-9
+#: ∇Vᵀ B may differ from hᵀ by this fraction of the size of their terms.
+_PORT_TOLERANCE = 1e-8
+#: Some samples are moved towards the equilibrium by up to this many decades.
+_DECADES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +60,19 @@ class NonlinearNode:
     def control(self, state: ArrayLike) -> Floats:
         """The optimal law u = −½ R⁻¹ Bu(x)ᵀ ∇V(x)."""
         x = _vector("state", state)
-        push = _matrix("Bu", self.Bu, x).T @ self._slope(x)
+        Bu = _matrix("Bu", self.Bu, x)
+        inputs = Bu.shape[1]
+        Bu_gradient = Bu.T @ self._gradient(x)
         R = as_matrix("R", self.R)
-        R = R * np.eye(len(push)) if R.size == 1 else as_matrix("R", R, len(push), len(push))
-        return -np.linalg.solve(R, push) / 2
+        R = R * np.eye(inputs) if R.size == 1 else as_matrix("R", R, inputs, inputs)
+        return -np.linalg.solve(R, Bu_gradient) / 2
 
     def state_cost(self, state: ArrayLike) -> float:
-        """The node's part of q(x): −∇Vᵀ f + ¼ ∇Vᵀ Bu R⁻¹ Buᵀ ∇V."""
+        """The node's part of q(x): −∇Vᵀ f + ¼ ∇Vᵀ Bu R⁻¹ Buᵀ ∇V, which is −∇Vᵀ (f + ½ Bu u)."""
         x = _vector("state", state)
-        drift = _vector("f(x)", self.f(x), len(x)) + _matrix("Bu", self.Bu, x) @ self.control(x) / 2
-        return -float(self._slope(x) @ drift)
+        f = _vector("f(x)", self.f(x), len(x))
+        Bu_u = _matrix("Bu", self.Bu, x) @ self.control(x)
+        return -float(self._gradient(x) @ (f + Bu_u / 2))
 
     def check(
         self, lower: ArrayLike, upper: ArrayLike, *, samples: int = 2000, seed: int = 0
@@ -78,32 +88,51 @@ class NonlinearNode:
                 f"lower = {low.tolist()}, upper = {high.tolist()} and samples = {samples} leave "
                 "nothing to test; put lower below upper and ask for at least one sample."
             )
-        generator = np.random.default_rng(seed)
-        points = generator.uniform(low, high, (samples, len(low)))
-        # Uniform points seldom come near the equilibrium or an axis, where conditions often fail.
-        points[1::3] *= 10 ** generator.uniform(-3, 0, (len(points[1::3]), 1))
-        points[2::3] *= generator.random(points[2::3].shape) < 0.5
-        points = np.clip(points, low, high)
-        origin, typical = np.zeros(len(low)), np.abs(_vector("f(x)", self.f(high), len(low))).max()
-        if np.abs(_vector("f(0)", self.f(origin), len(low))).max() > 1e-9 * typical:
+        points = _random_states(low, high, samples, seed)
+        origin = np.zeros(len(low))
+        f_at_corner = _vector("f(x)", self.f(high), len(low))
+        f_at_origin = _vector("f(0)", self.f(origin), len(low))
+        if np.abs(f_at_origin).max() > _EQUILIBRIUM_TOLERANCE * np.abs(f_at_corner).max():
             return SampledCheck(1, origin, "f(0) = 0")
         for count, x in enumerate(points, 1):
-            if x.any() and (condition := self._failing(x)):
+            if x.any() and (condition := self._failed_condition(x)):
                 return SampledCheck(count, x, condition)
         return SampledCheck(samples)
 
-    def _failing(self, x: Floats) -> str | None:
-        along = [self._slope((node + 1) / 2 * x) @ x for node in _NODES]
-        if not _WEIGHTS @ along > 0:
+    def _failed_condition(self, x: Floats) -> str | None:
+        """The first of the theorem's conditions that fails at x ≠ 0, if any does."""
+        if not self._storage(x) > 0:
             return "V(x) > 0"
-        slope, B = self._slope(x), _matrix("B", self.B, x)
-        output = _vector("h(x)", self.h(x), B.shape[1])
-        if (np.abs(slope @ B - output) > 1e-8 * (np.abs(slope) @ np.abs(B) + np.abs(output))).any():
+        gradient, B = self._gradient(x), _matrix("B", self.B, x)
+        h = _vector("h(x)", self.h(x), B.shape[1])
+        size_of_terms = np.abs(gradient) @ np.abs(B) + np.abs(h)
+        if (np.abs(gradient @ B - h) > _PORT_TOLERANCE * size_of_terms).any():
             return "∇V(x)ᵀ B(x) = h(x)ᵀ"
-        return None if self.state_cost(x) > 0 else "q(x) > 0"
+        if not self.state_cost(x) > 0:
+            return "q(x) > 0"
+        return None
 
-    def _slope(self, x: Floats) -> Floats:
+    def _storage(self, x: Floats) -> float:
+        """V(x): the integral of ∇V along the straight line from 0 to x."""
+        integrand = [self._gradient((point + 1) / 2 * x) @ x for point in _GAUSS_POINTS]
+        return float(_GAUSS_WEIGHTS @ integrand) / 2
+
+    def _gradient(self, x: Floats) -> Floats:
         return _vector("gradient(x)", self.gradient(x), len(x))
+
+
+def _random_states(low: Floats, high: Floats, count: int, seed: int) -> Floats:
+    """Points in the box between two corners.
+
+    Conditions often fail near the equilibrium or on an axis, where uniform points seldom fall. So
+    a third of the points are shrunk, and in another third half of the entries are set to zero.
+    """
+    generator = np.random.default_rng(seed)
+    points = generator.uniform(low, high, (count, len(low)))
+    shrunk, on_axes = points[1::3], points[2::3]
+    shrunk *= 10 ** generator.uniform(-_DECADES, 0, (len(shrunk), 1))
+    on_axes *= generator.random(on_axes.shape) < 0.5
+    return np.clip(points, low, high)
 
 
 def _vector(name: str, value: ArrayLike, size: int | None = None) -> Floats:
