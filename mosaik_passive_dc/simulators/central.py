@@ -6,19 +6,22 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from mosaik_passive_dc.control.secondary.central import Central
-from mosaik_passive_dc.control.secondary.members import Members, Readings, Share
+from mosaik_passive_dc.control.secondary.members import Member, Members, Readings
 from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model, not_negative
 from mosaik_passive_dc.simulators.link import AGE
 from mosaik_passive_dc.simulators.secondary import (
     COMMAND,
     MEASUREMENTS,
     SecondarySimulator,
-    arrays,
-    bulk_models,
+    array_models,
+    packed_input,
 )
 
+#: An age in periods is rounded to these decimals, so that it compares exactly with the timeout.
+_AGE_DECIMALS = 6
 
-class CentralSimulator(SecondarySimulator[Share]):
+
+class CentralSimulator(SecondarySimulator[Member]):
     """Broadcasts setpoints to all of its `Member` entities, one for each DGU.
 
     Settings for `world.start`: `step_size` (ticks, the period), and three in periods. `latency` is
@@ -27,29 +30,31 @@ class CentralSimulator(SecondarySimulator[Share]):
     that a DGU may miss; the voltage is restored slowly enough for that not to upset the sharing.
     """
 
-    EXTRA = "age"
+    EXTRA_KEY = "age"
     MODELS: ClassVar[Mapping[str, Model]] = {
         "Member": Model(
-            Share.model_fields, (COMMAND,), {**MEASUREMENTS, AGE: Input(EXTRA, not_negative)}
+            Member.model_fields, (COMMAND,), {**MEASUREMENTS, AGE: Input(EXTRA_KEY, not_negative)}
         ),
-        **bulk_models(group=(AGE,)),
+        **array_models(group_inputs=(AGE,)),
     }
 
     def __init__(self) -> None:
-        super().__init__(Share)
+        super().__init__(Member)
 
     def _configure(self, settings: dict[str, Any]) -> None:
         self._latency = self._number("latency", settings.pop("latency", 0.0))
-        self._timeout = self._number("timeout", settings.pop("timeout", 2 * self._latency + 1))
+        default_timeout = 2 * self._latency + 1
+        self._timeout = self._number("timeout", settings.pop("timeout", default_timeout))
         self._gap = self._number("gap", settings.pop("gap", 0.0))
         super()._configure(settings)
 
     def _start(self, period: float) -> Members:
-        self._law = Central(self._given, period, self._latency, self._timeout, self._gap)
+        self._law = Central(self._parameters, period, self._latency, self._timeout, self._gap)
         return self._law.members
 
     def _control(self, time: int, inputs: Inputs, readings: Readings) -> None:
-        age = self._measured[self.EXTRA]
+        age = self._measured[self.EXTRA_KEY]
         for eid, group in self._groups.items():
-            (age[group.members],) = arrays(inputs[eid], AGE)
-        self._law.step(readings, (age / self._clock.seconds(self._period)).round(6))
+            age[group.members] = packed_input(inputs, eid, AGE)
+        age_in_periods = age / self._clock.seconds(self._period)
+        self._law.step(readings, age_in_periods.round(_AGE_DECIMALS))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.secondary.consensus import Agent, Consensus
 from mosaik_passive_dc.control.secondary.members import Members, Readings
 from mosaik_passive_dc.control.secondary.messages import REQUIRED, Messages, no_messages
@@ -21,108 +21,133 @@ from mosaik_passive_dc.simulators.secondary import (
     INBOX,
     MEASUREMENTS,
     MESSAGE,
-    TEAM,
+    TEAM_ID,
     SecondarySimulator,
-    arrays,
-    bulk_models,
+    array_models,
+    packed_input,
 )
 
-_SOURCES = ("DGU", "Node", "Custom")
+#: The models whose entities are DGUs.
+_SOURCE_MODELS = ("DGU", "Node", "Custom")
+#: In periods.
+_DEFAULT_TIMEOUT = 10.0
 
 
 class ConsensusSimulator(SecondarySimulator[Agent]):
-    """Holds `Agent` entities, each of which sees only its own DGU and its own inbox.
+    """Holds `Agent` entities, each of which uses only its own DGU and its own inbox.
 
     Settings for `world.start`: `step_size` (ticks, the period) and `timeout`, the number of
-    periods without news after which a neighbour counts as lost.
+    periods without a new message after which a neighbour counts as lost.
     """
 
-    EXTRA = "island_size"
+    EXTRA_KEY = "island_size"
     MODELS: ClassVar[Mapping[str, Model]] = {
         "Agent": Model(
             Agent.model_fields,
             (COMMAND, MESSAGE),
-            {**MEASUREMENTS, EXTRA: Input(EXTRA, positive)},
+            {**MEASUREMENTS, EXTRA_KEY: Input(EXTRA_KEY, positive)},
             INBOX,
         ),
-        **bulk_models(team=(INBOX,)),
+        **array_models(team_inputs=(INBOX,)),
     }
 
     def __init__(self) -> None:
         super().__init__(Agent)
-        #: The agents that the team's links lead to. Those links come first.
-        self._team: list[int] = []
-        #: The position of every other link, by its agent and its source.
-        self._links: dict[tuple[str, str], int] = {}
-        #: Whether every source in the world has its agent here.
-        self._everyone = False
+        #: The receivers of the links whose messages arrive in one packed array. They come first.
+        self._packed_links: list[int] = []
+        #: The position of every other link, by its receiver's name and its sender's full id.
+        self._single_links: dict[tuple[str, str], int] = {}
+        #: Whether every DGU in the world has its agent in this simulator.
+        self._has_all_agents = False
 
     def _configure(self, settings: dict[str, Any]) -> None:
-        self._timeout = self._number("timeout", settings.pop("timeout", 10.0))
+        self._timeout = self._number("timeout", settings.pop("timeout", _DEFAULT_TIMEOUT))
         super()._configure(settings)
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
         if model == "Team":
-            self._team, self._everyone = params["links"], True
+            self._packed_links = params["links"]
+            self._has_all_agents = True
         return super()._create(model, params)
 
     def setup_done(self) -> Generator[Any, Any, None]:
-        """Count the world's sources."""
+        """Count the world's DGUs."""
         super().setup_done()
-        if not self._everyone:
-            nodes = (yield self.mosaik.get_related_entities())["nodes"].values()
-            self._everyone = sum(node["type"] in _SOURCES for node in nodes) == len(self._given)
+        if not self._has_all_agents:
+            graph = yield self.mosaik.get_related_entities()
+            dgus = sum(node["type"] in _SOURCE_MODELS for node in graph["nodes"].values())
+            self._has_all_agents = dgus == len(self._parameters)
 
     def _start(self, period: float) -> Members:
-        host = "" if self._team else self._sid  # A team's names are unique as they are.
-        self._law = Consensus(self._given, period, self._timeout, host)
-        self._law.add_links(self._team)
-        self._heard = no_messages(len(self._team))
+        # `build` puts all agents into one simulator, so their names are unique as they are.
+        host = "" if self._packed_links else self._sid
+        self._law = Consensus(self._parameters, period, self._timeout, host)
+        self._law.add_links(self._packed_links)
+        #: The last message on each link, with a row for each key and a column for each link.
+        self._received = no_messages(len(self._packed_links))
         return self._law.members
 
     def _control(self, time: int, inputs: Inputs, readings: Readings) -> None:
-        seconds, size = self._clock.seconds(time), self._measured[self.EXTRA]
-        if self._everyone and not np.isnan(self._measured["island"]).any():
+        now = self._clock.seconds(time)
+        new = self._receive(now, inputs)
+        received = Messages(*self._received)
+        sent = self._law.step(now, readings, self._island_sizes(readings), received, new)
+        self._sent = np.array(sent)
+
+    def _island_sizes(self, readings: Readings) -> Floats:
+        """The number of DGUs in each agent's island, or 0 if that is unknown."""
+        if self._has_all_agents and not np.isnan(self._measured["island"]).any():
             # Like its label, the size of a DGU's island follows from the breakers' states.
             _, island, sizes = np.unique(readings.island, return_inverse=True, return_counts=True)
-            size = sizes[island].astype(float)
-        fresh = self._listen(seconds, inputs)
-        heard = Messages(*self._heard)
-        self._sent = np.array(self._law.step(seconds, readings, np.nan_to_num(size), heard, fresh))
+            return sizes[island].astype(float)
+        return np.nan_to_num(self._measured[self.EXTRA_KEY])
 
-    def _listen(self, seconds: float, inputs: Inputs) -> Bools:
-        """Keep the last message on each link, and return which are news."""
-        news, owners = {}, []
+    def _receive(self, now: float, inputs: Inputs) -> Bools:
+        """Keep the last message on each link, and return on which links it has changed."""
+        single = self._single_messages(now, inputs)
+        before = self._received
+        self._received = before.copy()
+        packed = packed_input(inputs, TEAM_ID, INBOX)
+        if packed is not None:
+            self._received[:, : len(self._packed_links)] = packed.reshape(len(before), -1)
+        if single:
+            self._received[:, list(single)] = np.transpose(list(single.values()))
+        changed: Bools = (self._received != before).any(axis=0)
+        return changed
+
+    def _single_messages(self, now: float, inputs: Inputs) -> dict[int, list[float]]:
+        """The messages in the agents' own inboxes, by link. A new sender adds a link."""
+        messages = {}
+        new_receivers = []
         for name, attributes in inputs.items():
-            for source, raw in attributes.get(INBOX, {}).items() if name != TEAM else ():
-                if (name, source) not in self._links:
-                    self._links[name, source] = len(self._team) + len(self._links)
-                    owners.append(self._positions[name])
-                if message := _checked(raw, f"{name}, at t = {seconds:g} s", source):
-                    news[self._links[name, source]] = message
-        if owners:
-            self._law.add_links(owners)
-            self._heard = np.hstack([self._heard, no_messages(len(owners))])
-        before, self._heard = self._heard, self._heard.copy()
-        for table in arrays(inputs.get(TEAM, {}), INBOX):
-            self._heard[:, : len(self._team)] = table.reshape(len(before), -1)
-        if news:
-            self._heard[:, list(news)] = np.transpose(list(news.values()))
-        fresh: Bools = (self._heard != before).any(axis=0)
-        return fresh
+            if name == TEAM_ID:
+                continue
+            for sender, raw in attributes.get(INBOX, {}).items():
+                if (name, sender) not in self._single_links:
+                    position = len(self._packed_links) + len(self._single_links)
+                    self._single_links[name, sender] = position
+                    new_receivers.append(self._positions[name])
+                if message := _parse_message(raw, f"{name}, at t = {now:g} s", sender):
+                    messages[self._single_links[name, sender]] = message
+        if new_receivers:
+            self._law.add_links(new_receivers)
+            self._received = np.hstack([self._received, no_messages(len(new_receivers))])
+        return messages
 
     def _output(self, eid: str, attribute: str) -> object:
         if attribute != MESSAGE:
             return super()._output(eid, attribute)
-        if eid == TEAM:
+        if eid == TEAM_ID:
             return pack(self._sent)
-        return dict(
-            zip(Messages._fields, self._sent[:, self._positions[eid]].tolist(), strict=True)
-        )
+        values = self._sent[:, self._positions[eid]].tolist()
+        return dict(zip(Messages._fields, values, strict=True))
 
 
-def _checked(raw: Any, where: str, source: str) -> list[float] | None:
-    """A message's fields, or None for an empty one, which means "nothing yet"."""
+def _parse_message(raw: Any, where: str, sender: str) -> list[float] | None:
+    """A value for each key of a message, or None for an empty one, which means "nothing yet".
+
+    The optional keys count only if all of them are there.
+    """
     if raw is None or (isinstance(raw, dict) and not raw):
         return None
     try:
@@ -130,6 +155,6 @@ def _checked(raw: Any, where: str, source: str) -> list[float] | None:
         return [number(raw[key]) if key in keys else 0.0 for key in Messages._fields]
     except (ValueError, TypeError, KeyError, IndexError):
         raise InputError(
-            f"{where}: {INBOX} = {show(raw)} from {source} is no message; send a dict with a "
+            f"{where}: {INBOX} = {show(raw)} from {sender} is no message; send a dict with a "
             f"finite number for each of {', '.join(REQUIRED)}."
         ) from None

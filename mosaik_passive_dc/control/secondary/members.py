@@ -1,7 +1,8 @@
 """The DGUs under secondary control, as arrays: what is known of them, and their corrections.
 
-Both laws end with current over rating equal at the DGUs of an island that are at no limit, and
-with their rating-weighted mean of voltage minus setpoint at zero.
+A DGU's share is its current over its rating. Both laws add a correction to each setpoint, until the
+shares are equal at the DGUs of an island that are at no limit, and their rating-weighted mean of
+voltage minus setpoint is zero.
 """
 
 from __future__ import annotations
@@ -23,17 +24,19 @@ from mosaik_passive_dc.model.fields import (
     Volts,
 )
 
+#: The default k_v and k_q, for a DGU that follows its setpoint within one period.
 VOLTAGE_GAIN, SHARING_GAIN = 0.2, 0.3
-#: A DGU further than this fraction from its droop line is at a limit, whether it says so or not.
-_FOLLOWING = 0.05
+#: A DGU that is this fraction of its setpoint off its droop line counts as limited, even if its
+#: `limited` input is not set.
+_DROOP_TOLERANCE = 0.05
 #: A limited DGU whose bus is further than this fraction from its setpoint is in a fault.
-_FAULT = 0.1
-#: A limited DGU with less than this fraction of its rating has stopped.
-_STOPPED = 1e-4
+_FAULT_DEVIATION = 0.1
+#: A limited DGU with less than this share has stopped.
+_STOPPED_SHARE = 1e-4
 
 
-class Share(Named):
-    """What a secondary controller is told about one DGU."""
+class Member(Named):
+    """The parameters of one DGU that a secondary controller needs."""
 
     setpoint: Annotated[Volts, NotNegative]
     virtual_resistance: Annotated[Ohms, NotNegative]
@@ -43,82 +46,97 @@ class Share(Named):
     bandwidth: Annotated[RadiansPerSecond, Positive] | None = None
     """rad/s: how fast the DGU follows its setpoint. The default gains drop for a slow one."""
     voltage_gain: Annotated[Number, NotNegative] | None = None
+    """k_v: the fraction of the voltage error that is removed each period."""
     sharing_gain: Annotated[Number, NotNegative] | None = None
+    """k_q: the most of the sharing error that is removed each period."""
 
 
 class Readings(NamedTuple):
     """The DGUs' measurements."""
 
+    #: V.
     voltage: Floats
     #: A: the current that is shared.
     current: Floats
+    #: A: the current that the droop acts on.
     output_current: Floats
+    #: 1 for a DGU that reports a limit, and otherwise 0.
     limited: Floats
+    #: A label that the DGUs of one island have in common.
     island: Floats
 
 
-class Standing(NamedTuple):
-    """What the measurements say of each DGU."""
+class Status(NamedTuple):
+    """What follows from the measurements, for each DGU."""
 
     #: V: voltage minus setpoint.
-    error: Floats
+    voltage_error: Floats
     share: Floats
-    #: V: how far it is below its droop line.
-    lag: Floats
+    #: V: how far its voltage is below the droop line of its corrected setpoint.
+    droop_error: Floats
     limited: Bools
     stopped: Bools
 
 
-def response(bandwidth: float | None, period: float) -> float:
-    """The periods that a DGU takes to follow its setpoint."""
+def response_periods(bandwidth: float | None, period: float) -> float:
+    """The periods that a DGU takes to follow its setpoint, which are at least one."""
     return max(1 / (bandwidth * period), 1.0) if bandwidth else 1.0
 
 
 class Members:
-    """Corrections to the setpoints of some DGUs."""
+    """The integrators that correct the setpoints of some DGUs."""
 
-    def __init__(self, shares: Sequence[Share], period: float, latency: float = 0.0) -> None:
-        """The default gains fall with the periods that a command takes to act."""
-        self.setpoint = np.array([each.setpoint for each in shares])
+    def __init__(self, members: Sequence[Member], period: float, latency: float = 0.0) -> None:
+        """`period` is in seconds. `latency` is the periods that a command takes to arrive."""
+        #: V: the voltages that are to be restored.
+        self.setpoint = np.array([each.setpoint for each in members])
         #: V: the setpoints that the DGUs will have when the next commands reach them.
         self.base = self.setpoint.copy()
-        self.rating = np.array([each.rating for each in shares])
-        self.droop = np.array([each.virtual_resistance for each in shares])
-        #: Ω: one volt of setpoint moves the current by at most its inverse, in any grid.
-        self.resistance = self.droop + [each.grid_resistance for each in shares]
-        delay = np.array([response(each.bandwidth, period) + latency for each in shares])
-        self.voltage_gain = _or([each.voltage_gain for each in shares], VOLTAGE_GAIN / delay)
-        self.sharing_gain = _or([each.sharing_gain for each in shares], SHARING_GAIN / delay)
-        self.correction = np.zeros(len(shares))
+        #: V: what is added to them.
+        self.correction = np.zeros(len(members))
+        self.rating = np.array([each.rating for each in members])
+        self.virtual_resistance = np.array([each.virtual_resistance for each in members])
+        resistance = self.virtual_resistance + [each.grid_resistance for each in members]
+        #: V: ρ w. In any grid, a setpoint must move at least this far to change its share by 1.
+        self.volts_per_share = resistance * self.rating
+        # An integrator with dead time stays well damped if its gain falls with that time.
+        delay = np.array([response_periods(each.bandwidth, period) + latency for each in members])
+        self.voltage_gain = _filled([each.voltage_gain for each in members], VOLTAGE_GAIN / delay)
+        self.sharing_gain = _filled([each.sharing_gain for each in members], SHARING_GAIN / delay)
 
     @property
     def command(self) -> Floats:
         """V: the setpoints to send."""
         return np.maximum(self.base + self.correction, 0.0)
 
-    def standing(self, readings: Readings) -> Standing:
-        """Judge the measurements."""
-        error, share = readings.voltage - self.setpoint, readings.current / self.rating
-        lag = self.correction - self.droop * readings.output_current - error
-        limited = (readings.limited != 0) | (np.abs(lag) > _FOLLOWING * self.setpoint)
-        return Standing(error, share, lag, limited, limited & (np.abs(share) < _STOPPED))
+    def status(self, readings: Readings) -> Status:
+        """Compare the measurements with the setpoints and the droop lines."""
+        voltage_error = readings.voltage - self.setpoint
+        share = readings.current / self.rating
+        droop = self.virtual_resistance * readings.output_current
+        droop_error = self.correction - droop - voltage_error
+        limited = (readings.limited != 0) | (np.abs(droop_error) > _DROOP_TOLERANCE * self.setpoint)
+        stopped = limited & (np.abs(share) < _STOPPED_SHARE)
+        return Status(voltage_error, share, droop_error, limited, stopped)
 
-    def offered(self, standing: Standing) -> Floats:
-        """The shares. For a DGU that has stopped: the most that it would take on restarting."""
-        waiting: Floats = standing.stopped * standing.lag / (self.resistance * self.rating)
-        return standing.share + waiting
+    def prospective_share(self, status: Status) -> Floats:
+        """The shares, but for a DGU that has stopped, the most that it would take on restarting."""
+        on_restart = status.share + status.droop_error / self.volts_per_share
+        return np.where(status.stopped, on_restart, status.share)
 
-    def correct(self, standing: Standing, restoring: Floats, shed: Floats) -> None:
-        """Add `restoring` volts, and lower the shares by at most `shed`.
+    def integrate(self, status: Status, restoration: Floats, shedding: Floats) -> None:
+        """Add `restoration` volts to the setpoints, and lower the shares by at most `shedding`."""
+        # The current into a fault is no measure of how the load is shared.
+        far_off = np.abs(status.voltage_error) > _FAULT_DEVIATION * self.setpoint
+        shedding = np.where(status.limited & far_off, 0.0, shedding)
+        change = restoration - self.volts_per_share * shedding
+        # Anti-windup: a limited DGU's setpoint only moves back towards its droop line.
+        winds_up = status.limited & (change * status.droop_error >= 0)
+        self.correction += np.where(winds_up, 0.0, change)
+        self.correction = np.maximum(self.correction, -self.setpoint)  # No setpoint is below 0.
 
-        A limited DGU's setpoint only moves back towards its droop line, and none goes below 0.
-        """
-        fault = standing.limited & (np.abs(standing.error) > _FAULT * self.setpoint)
-        change = restoring - self.resistance * self.rating * shed * ~fault
-        self.correction += change * ~(standing.limited & (change * standing.lag >= 0))
-        np.maximum(self.correction, -self.setpoint, out=self.correction)
 
-
-def _or(given: Sequence[float | None], default: Floats) -> Floats:
+def _filled(given: Sequence[float | None], defaults: Floats) -> Floats:
+    """The given values, with the default in place of each None."""
     values = np.array(given, dtype=float)
-    return np.where(np.isnan(values), default, values)
+    return np.where(np.isnan(values), defaults, values)
