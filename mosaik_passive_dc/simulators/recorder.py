@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -15,10 +16,11 @@ from mosaik_passive_dc.simulators.scheduler import Scheduler, ask_for_world
 
 #: The input for other simulators' numbers is this word and their position.
 EXTRA = "extra"
+_ENTITY_ID = "recorder"
 
 
 class Sink(Protocol):
-    """Takes what the recorder hears."""
+    """Takes what the recorder receives."""
 
     def watch(self, scheduler: Scheduler | None) -> None:
         """The run begins."""
@@ -39,40 +41,48 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
         """`network` is the full id of the entity with its trace, and `extras` are columns."""
         model = {"public": True, "params": [], "attrs": [], "any_inputs": True}
         super().__init__({"type": "time-based", "models": {RECORDER: model}})
-        self._sink, self._network, self._columns = sink, network, extras
-        self._held = [float("nan")] * len(extras)
+        self._sink = sink
+        self._network = network
+        self._extra_columns = extras
+        #: Each holds until another value arrives.
+        self._extra_values = [math.nan] * len(extras)
         self._scheduler: Scheduler | None = None
 
     def init(self, sid: str, time_resolution: float = 1.0) -> Any:
         """Start the simulator."""
-        self._sid, self._resolution = sid, time_resolution
+        self._sid = sid
+        self._resolution = time_resolution
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[dict[str, Any]]:
         """Create the one entity."""
-        return [{"eid": "recorder", "type": model, "extra_info": ask_for_world(self.mosaik)}]
+        return [{"eid": _ENTITY_ID, "type": model, "extra_info": ask_for_world(self.mosaik)}]
 
     def setup_done(self) -> None:
-        """Mend the scheduler, also if all other simulators run in other processes."""
+        """Work around the scheduler's problems, also if no other simulator runs in this process."""
         self._scheduler = Scheduler.of(self.mosaik, self._sid)
         self._sink.watch(self._scheduler)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        """Pass on one exchange, and follow the network's pace."""
-        received = inputs["recorder"]
-        for k, column in enumerate(self._columns):
+        """Pass on one exchange, and step again when the network does."""
+        received = inputs[_ENTITY_ID]
+        for k, column in enumerate(self._extra_columns):
             for value in received.get(f"{EXTRA}{k}", {}).values():
-                try:
-                    self._held[k] = self._held[k] if value is None else float(value)
-                except (TypeError, ValueError):
-                    raise InputError(
-                        f"record, at t = {time * self._resolution:g} s: {column} = {show(value)} "
-                        "is no number; leave it out of extra."
-                    ) from None
+                if value is not None:
+                    self._extra_values[k] = self._number(value, column, time)
         sources = dict(received[TRACE])
         network = sources.pop(self._network)
-        self._sink.add(network, sources, self._held)
+        self._sink.add(network, sources, self._extra_values)
         return int(network["next"])
+
+    def _number(self, value: Any, column: str, time: int) -> float:
+        try:
+            return float(value)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"record, at t = {time * self._resolution:g} s: {column} = {show(value)} "
+                "is no number; leave it out of extra."
+            ) from None
 
     def finalize(self) -> None:
         """The world shuts down."""

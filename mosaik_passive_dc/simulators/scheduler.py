@@ -1,10 +1,10 @@
-"""Mends four habits of mosaik's scheduler, for a world that holds one of our simulators.
+"""Works around four problems of mosaik's scheduler, in a world that holds one of our simulators.
 
 - Its cache drops values that a time-shifted or slower reader still needs, and delivers None. It
   also grows with the run while any simulator is idle. So the values are pushed to their readers,
   as with `cache=False`.
-- It hands over only the latest value, so an input that changes twice in a step is lost unseen.
-- In 3.6 a triggered simulator leaves a dead wait behind at each step, so time grows quadratically.
+- It hands over only the latest value, so a second change within a step is lost unnoticed.
+- In 3.6 a triggered simulator leaves a wait behind at each step, so run time grows quadratically.
 - With `rt_factor` it warns at every step, as every step is late by a little.
 
 This works on what `world.compile` returns, which a simulator in another process cannot reach.
@@ -29,13 +29,14 @@ from mosaik_api_v3 import RemoteMosaikProxy
 from mosaik_passive_dc.errors import GridWarning
 
 _TOO_SLOW = "Simulation too slow for real-time factor"
-#: What a mosaik with other insides raises.
-_FOREIGN = (AttributeError, ImportError, LookupError, TypeError, ValueError)
+#: What this module's code raises on a version of mosaik with other internals.
+_UNKNOWN_INTERNALS = (AttributeError, ImportError, LookupError, TypeError, ValueError)
 #: The attributes of mosaik's runners that are used once the run goes on.
-_RUNNER = ("sid", "task", "last_step", "outputs", "persistent_inputs", "output_to_push")
+_RUNNER_ATTRIBUTES = ("sid", "task", "last_step", "outputs", "persistent_inputs", "output_to_push")
 #: The key in an entity's `extra_info` with which its simulator asks for its world.
 REQUEST = "simulator"
-_ASKING: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+#: By the value under that key, the `mosaik` proxies that still wait for their world.
+_WAITING_PROXIES: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
 def ask_for_world(proxy: Any) -> dict[str, str]:
@@ -46,21 +47,24 @@ def ask_for_world(proxy: Any) -> dict[str, str]:
     """
     if proxy is None or isinstance(proxy, RemoteMosaikProxy) or hasattr(proxy, "world"):
         return {}
-    key, proxy.world = uuid.uuid4().hex, None
-    _ASKING[key] = proxy
+    proxy.world = None
+    key = uuid.uuid4().hex
+    _WAITING_PROXIES[key] = proxy
     return {REQUEST: key}
 
 
 def grant_world(extra_info: Any, world: Callable[[], object]) -> None:
     """Answer `ask_for_world`, if this entity's simulator has asked."""
-    if (proxy := _ASKING.pop((extra_info or {}).get(REQUEST, ""), None)) is not None:
+    key = extra_info.get(REQUEST, "") if extra_info else ""
+    proxy = _WAITING_PROXIES.pop(key, None)
+    if proxy is not None:
         try:
             proxy.world = world()
-        except _FOREIGN as error:
-            _warn_of_foreign(error)
+        except _UNKNOWN_INTERNALS as error:
+            _warn_of_unknown_scheduler(error)
 
 
-def _warn_of_foreign(error: Exception) -> None:
+def _warn_of_unknown_scheduler(error: Exception) -> None:
     warnings.warn(
         f"This version of mosaik has a scheduler that is unknown here ({error!r}), so inputs that "
         "are lost or late go unnoticed. Pass cache=False to mosaik.World, or install mosaik 3.6 "
@@ -74,10 +78,14 @@ class Tap:
     """Stands in for a connection's transform, and notes the changes that pass."""
 
     def __init__(self, sender: Any, entity: str, push: Any) -> None:
-        self.source, (self.entity, self.attribute) = f"{sender.sid}.{entity}", push.dest_port
+        #: The full id of the entity that sends, and the entity and attribute that receive.
+        self.source = f"{sender.sid}.{entity}"
+        self.entity, self.attribute = push.dest_port
         #: The tick at which each change arrives.
         self.arrivals: deque[int] = deque()
-        self._sender, self._shift, self._transform = sender, push.delay.tiers[0], push.transform
+        self._sender = sender
+        self._time_shift = push.delay.tiers[0]
+        self._transform = push.transform
         initial = push.dest_sim.persistent_inputs.get(self.entity, {}).get(self.attribute, {})
         self._last = initial.get(self.source)
 
@@ -86,14 +94,15 @@ class Tap:
         if isinstance(value, float | str | numbers.Real | np.generic) and value != self._last:
             self._last = value
             sent = getattr(self._sender, "output_time", self._sender.last_step)
-            self.arrivals.append(sent.time + self._shift)
+            self.arrivals.append(sent.time + self._time_shift)
         return value
 
 
-class _Held(dict[str, dict[str, dict[str, object]]]):
-    """A reader's latest values. mosaik would hand these very dicts to the reader.
+class _PersistentInputs(dict[str, dict[str, dict[str, object]]]):
+    """A reader's latest values, by entity, attribute and sender. `items` returns copies.
 
-    It would then put the events into them too, and so repeat each event at every later step.
+    mosaik would hand the dicts themselves to the reader. It would then put the events into them
+    too, and so repeat each event at every later step.
     """
 
     def items(self) -> Any:
@@ -124,17 +133,16 @@ class Scheduler:
         import mosaik  # A simulator in a process of its own starts quicker without it.
 
         self._runners = world.compile(use_cache=True)
-        for name in _RUNNER:
+        for name in _RUNNER_ATTRIBUTES:  # A missing one must raise now, and not during the run.
             getattr(self._runners[sid], name)
-        self._seconds_a_tick = world.rt_factor
-        self._began: float | None = None
-        self._filter: Any = None
+        self._seconds_per_tick = world.rt_factor
+        #: s: the wall clock at the first step of a real-time run.
+        self._started_at: float | None = None
+        self._warning_filter: Any = None
         if world.use_cache:
             self._bypass_cache(world)
-        for runner in self._runners.values() if mosaik.__version__.startswith("3.6.") else ():
-            waits = runner.progress.has_reached
-            if runner.triggering_ancestors and not isinstance(waits, _SharedWaits):
-                runner.progress.has_reached = _SharedWaits(waits)
+        if mosaik.__version__.startswith("3.6."):
+            self._share_waits()
         #: The connections into this simulator.
         self._incoming = [
             (push, Tap(sender, entity, push))
@@ -143,13 +151,16 @@ class Scheduler:
             for push in pushes
             if push.dest_sim.sid == sid
         ]
-        self._flow = {
-            sender.sid: {p.dest_sim.sid for each in sender.output_to_push.values() for p in each}
+        #: By simulator, those that it sends to.
+        self._receivers = {
+            sender.sid: {
+                push.dest_sim.sid for pushes in sender.output_to_push.values() for push in pushes
+            }
             for sender in self._runners.values()
         }
-        if self._seconds_a_tick:
+        if self._seconds_per_tick:
             warnings.filterwarnings("ignore", _TOO_SLOW)
-            self._filter = warnings.filters[0]
+            self._warning_filter = warnings.filters[0]
 
     @classmethod
     def of(cls, proxy: Any, sid: str) -> Scheduler | None:
@@ -158,40 +169,49 @@ class Scheduler:
             return None
         try:
             return cls(world, sid)
-        except _FOREIGN as error:
-            _warn_of_foreign(error)
+        except _UNKNOWN_INTERNALS as error:
+            _warn_of_unknown_scheduler(error)
             return None
 
+    def _share_waits(self) -> None:
+        for runner in self._runners.values():
+            has_reached = runner.progress.has_reached
+            if runner.triggering_ancestors and not isinstance(has_reached, _SharedWaits):
+                runner.progress.has_reached = _SharedWaits(has_reached)
+
     def _bypass_cache(self, world: Any) -> None:
+        """Turn every input that is pulled from the cache into one that its sender pushes."""
         from mosaik.simmanager import PushDescription
 
-        planned = [
-            (
-                sender.output_to_push.setdefault(pull.src_port, []),
-                PushDescription(
-                    dest_sim=reader, delay=delay, dest_port=pull.dest_port, transform=pull.transform
-                ),
-                f"{sender.sid}.{pull.src_port[0]}",
-                sender.outputs.get(-delay.tiers[0], {})
-                .get(pull.src_port[0], {})
-                .get(pull.src_port[1]),
-            )
-            for reader in self._runners.values()
-            for (sender, delay), pulls in reader.pulled_inputs.items()
-            for pull in pulls
-        ]
+        # All are read before any is changed, so an unknown mosaik fails with its world intact.
+        planned = []
+        for reader in self._runners.values():
+            for (sender, delay), pulls in reader.pulled_inputs.items():
+                for pull in pulls:
+                    entity, attribute = pull.src_port
+                    push = PushDescription(
+                        dest_sim=reader,
+                        delay=delay,
+                        dest_port=pull.dest_port,
+                        transform=pull.transform,
+                    )
+                    # The initial data of a time-shifted connection lie at a negative time.
+                    initial = sender.outputs.get(-delay.tiers[0], {}).get(entity, {}).get(attribute)
+                    pushes = sender.output_to_push.setdefault(pull.src_port, [])
+                    planned.append((pushes, push, f"{sender.sid}.{entity}", initial))
         for pushes, push, source, initial in planned:
             entity, attribute = push.dest_port
             held = push.dest_sim.persistent_inputs.setdefault(entity, {}).setdefault(attribute, {})
             held[source] = None if initial is None else push.transform(initial)
             pushes.append(push)
         for runner in self._runners.values():
-            runner.persistent_inputs = _Held(runner.persistent_inputs)
-            runner.pulled_inputs, runner.outputs = {}, None
+            runner.persistent_inputs = _PersistentInputs(runner.persistent_inputs)
+            runner.pulled_inputs = {}
+            runner.outputs = None
         world.use_cache = False
 
     def tap(self, inputs: Callable[[str], Collection[str]]) -> list[Tap]:
-        """Listen on the connections into the simulator's entities. `inputs` names an entity's."""
+        """Record the changes on the connections into the simulator. `inputs` names an entity's."""
         chosen = [
             (push, tap) for push, tap in self._incoming if tap.attribute in inputs(tap.entity)
         ]
@@ -200,10 +220,10 @@ class Scheduler:
         return [tap for _, tap in chosen]
 
     def in_a_loop_with(self, sid: str) -> set[str]:
-        """The simulators that both hear this one and send to it, perhaps through others."""
+        """The simulators that both receive from this one and send to it, perhaps through others."""
         import networkx
 
-        flow = networkx.DiGraph(self._flow)
+        flow = networkx.DiGraph(self._receivers)
         return set(networkx.ancestors(flow, sid) & networkx.descendants(flow, sid))
 
     def failure(self) -> tuple[str, BaseException] | None:
@@ -216,13 +236,14 @@ class Scheduler:
 
     def lag(self, tick: int) -> float:
         """s: how far a real-time run is behind the wall clock."""
-        if not self._seconds_a_tick:
+        if not self._seconds_per_tick:
             return 0.0
         now = time.perf_counter()
-        self._began = self._began or now
-        return float(now - self._began - tick * self._seconds_a_tick)
+        if self._started_at is None:
+            self._started_at = now
+        return float(now - self._started_at - tick * self._seconds_per_tick)
 
     def close(self) -> None:
         """Let mosaik warn again."""
-        if self._filter in warnings.filters:
-            warnings.filters.remove(self._filter)  # type: ignore[attr-defined]
+        if self._warning_filter in warnings.filters:
+            warnings.filters.remove(self._warning_filter)  # type: ignore[attr-defined]
