@@ -50,28 +50,38 @@ def grids(world: mosaik.World) -> dict[str, Grid]:
 
 def connect_dgu(world: mosaik.World, dgu: Entity, bus: Entity) -> None:
     """Plug a `DGU`, `Node` or `Custom` entity into a `Bus` entity."""
-    for role, entity, models in (("dgu", dgu, SOURCE_MODELS), ("bus", bus, ("Bus",))):
-        if not isinstance(entity, Entity) or entity.type not in models:
-            given = (
-                f"the {entity.type} {entity.eid}" if isinstance(entity, Entity) else repr(entity)
-            )
-            raise InputError(
-                f"connect_dgu(world, dgu, bus): {role} is {given}; pass a {models[0]} entity."
-            )
+    _check_entity("dgu", dgu, SOURCE_MODELS)
+    _check_entity("bus", bus, ("Bus",))
     plug(world, dgu, bus, [(dgu, bus)])
 
 
+def _check_entity(parameter: str, given: object, models: tuple[str, ...]) -> None:
+    if not isinstance(given, Entity):
+        shown = repr(given)
+    elif given.type not in models:
+        shown = f"the {given.type} {given.eid}"
+    else:
+        return
+    raise InputError(
+        f"connect_dgu(world, dgu, bus): {parameter} is {shown}; pass a {models[0]} entity."
+    )
+
+
 def plug(
-    world: mosaik.World, carrier: Entity, socket: Entity, pairs: list[tuple[Entity, Entity]]
+    world: mosaik.World, dgu_side: Entity, network_side: Entity, pairs: list[tuple[Entity, Entity]]
 ) -> None:
-    """Exchange ports between two entities, for these pairs of DGU and bus."""
-    introduce(world, carrier, socket)
-    world.connect(socket, carrier, DRIVE)
-    offer = {PORT: carrier.extra_info[PORT]}
-    world.connect(carrier, socket, PORT, time_shifted=1, initial_data=offer)
+    """Connect the two entities that exchange the port messages of these pairs of DGU and bus.
+
+    They are the DGU and the bus themselves, or entities that stand for many.
+    """
+    introduce(world, dgu_side, network_side)
+    world.connect(network_side, dgu_side, DRIVE)
+    first_port = {PORT: dgu_side.extra_info[PORT]}
+    world.connect(dgu_side, network_side, PORT, time_shifted=1, initial_data=first_port)
     world.entity_graph.add_edges_from((dgu.full_id, bus.full_id) for dgu, bus in pairs)
-    grid = grids(world).setdefault(socket.sid, Grid(pairs[0][1]))
-    grid.carriers.append((carrier, [dgu.eid for dgu, _ in pairs]))
+    _, first_bus = pairs[0]
+    grid = grids(world).setdefault(network_side.sid, Grid(first_bus))
+    grid.carriers.append((dgu_side, [dgu.eid for dgu, _ in pairs]))
     grid.dgus.update((dgu.eid, (dgu, bus.eid)) for dgu, bus in pairs)
 
 
@@ -81,8 +91,8 @@ def introduce(world: mosaik.World, *entities: Entity) -> None:
         grant_world(entity.extra_info, lambda: _async_world(world))
 
 
-class _Glance(PythonStarter):  # type: ignore[misc]
-    """Starts nothing. A starter is the only one to whom mosaik shows a `World`'s `AsyncWorld`."""
+class _WorldProbe(PythonStarter):  # type: ignore[misc]
+    """Starts nothing. It exists because mosaik passes a `World`'s `AsyncWorld` only to starters."""
 
     class Done(Exception):
         """Keeps mosaik from going on with the start."""
@@ -93,13 +103,14 @@ class _Glance(PythonStarter):  # type: ignore[misc]
 
 
 def _async_world(world: mosaik.World) -> Any:
+    """The `AsyncWorld` that holds the scheduler. A script may have passed that itself."""
     if not isinstance(world, mosaik.World):
         return world
     if world not in _ASYNC_WORLDS:
-        glance = _Glance(Simulator)
-        with contextlib.suppress(_Glance.Done):
-            world.start(glance, "mosaik-passive-dc")
-        _ASYNC_WORLDS[world] = glance.world
+        probe = _WorldProbe(Simulator)
+        with contextlib.suppress(_WorldProbe.Done):
+            world.start(probe, "mosaik-passive-dc")
+        _ASYNC_WORLDS[world] = probe.world
     return _ASYNC_WORLDS[world]
 
 
@@ -108,7 +119,8 @@ def start(world: mosaik.World, name: str, **settings: object) -> Any:
     if name in (world.sim_config or {}):
         return world.start(name, **settings)
     starter = PythonStarter.from_string(SIM_CONFIG[name]["python"])
-    return world.start(starter, f"{name}-{len(world.entity_graph)}", **settings)
+    unique_id = f"{name}-{len(world.entity_graph)}"
+    return world.start(starter, unique_id, **settings)
 
 
 def runs_here(world: mosaik.World, name: str) -> bool:
