@@ -11,15 +11,15 @@ from typing import Any
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.formats.sheets.elements import Entry, frame_entries, sheet_entries
 from mosaik_passive_dc.formats.sheets.sheet import Sheet
-from mosaik_passive_dc.model.refusals import refuse, show, validated
-from mosaik_passive_dc.model.scenario import Scenario, Tables
-from mosaik_passive_dc.model.validation import (
+from mosaik_passive_dc.model.checks.validation import (
     LISTS,
     MAX_ELEMENTS,
     check_count,
     check_format,
     checked_scenario,
 )
+from mosaik_passive_dc.model.refusals import refuse, show, validated
+from mosaik_passive_dc.model.scenario import Scenario, Tables
 
 
 def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import fnmatch
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 TIME = "time[s]"
@@ -16,12 +18,13 @@ RECORDED = {
 
 def all_columns(tables: Mapping[str, Mapping[str, Mapping[str, object]]]) -> list[str]:
     """List every column of a grid, given the tables of its elements by kind and name."""
-    return [
-        f"{name}.{attribute}"
-        for kind, attributes in RECORDED.items()
-        for name, table in tables[kind].items()
-        for attribute in (*attributes, *["SOC"] * (kind == "dgu" and "energy_capacity" in table))
-    ]
+    columns = []
+    for kind, attributes in RECORDED.items():
+        for name, table in tables[kind].items():
+            columns += [f"{name}.{attribute}" for attribute in attributes]
+            if kind == "dgu" and "energy_capacity" in table:
+                columns.append(f"{name}.SOC")
+    return columns
 
 
 def split_column(column: str) -> tuple[str, str]:
@@ -33,20 +36,14 @@ def split_column(column: str) -> tuple[str, str]:
 def select(patterns: Sequence[str], texts: Iterable[str]) -> list[str]:
     """Keep the texts that match one of the patterns, in which only * is special."""
     exact = {pattern for pattern in patterns if "*" not in pattern}
-    wild = [pattern.split("*") for pattern in patterns if "*" in pattern]
-    if not wild:
+    expressions = [_expression(pattern) for pattern in patterns if "*" in pattern]
+    if not expressions:
         return [text for text in texts if text in exact]
-    return [text for text in texts if text in exact or any(_fits(text, parts) for parts in wild)]
+    wildcards = re.compile("|".join(expressions))
+    return [text for text in texts if text in exact or wildcards.match(text)]
 
 
-def _fits(text: str, parts: list[str]) -> bool:
-    # A scan from the left, because a regular expression with many stars can backtrack for hours.
-    if not text.startswith(parts[0]):
-        return False
-    position = len(parts[0])
-    for part in parts[1:-1]:
-        position = text.find(part, position)
-        if position < 0:
-            return False
-        position += len(part)
-    return text.endswith(parts[-1], position)
+def _expression(pattern: str) -> str:
+    """A regular expression for a pattern. fnmatch's stays quick even with many stars."""
+    escaped = re.sub(r"[?[]", r"[\g<0>]", pattern)  # To fnmatch, ? and [ are special too.
+    return fnmatch.translate(escaped)

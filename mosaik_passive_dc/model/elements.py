@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
 from mosaik_passive_dc.devices.limits import current_limits
+from mosaik_passive_dc.devices.loads import CURTAILING
 from mosaik_passive_dc.model.fields import (
     Amperes,
     Farads,
@@ -29,6 +30,13 @@ from mosaik_passive_dc.model.fields import (
     VoltSeconds,
     Watts,
 )
+
+_DEFAULT_SOC = 0.5
+#: By a key that chooses the passive law's gains, the keys that it leaves without effect.
+_REPLACED_KEYS = {
+    "gains": ("decay_rate", "bandwidth", "control_cost", "damping"),
+    "damping": ("bandwidth", "control_cost"),
+}
 
 
 def _known_converter(name: object) -> object:
@@ -100,7 +108,7 @@ class Converter(Controlled):
     """Hz: of the controller, which acts one period after it measures. Default: continuous."""
     energy_capacity: Annotated[Joules, Positive] | None = None
     """J: makes it a battery."""
-    initial_soc: Annotated[Number, Field(ge=0, le=1)] = 0.5
+    initial_soc: Annotated[Number, Field(ge=0, le=1)] = _DEFAULT_SOC
     """A battery's state of charge at time 0, from 0 to 1."""
     rating: Annotated[Amperes, Positive] | None = None
     """A: the weight in current sharing."""
@@ -117,7 +125,7 @@ class Converter(Controlled):
         return CONVERTERS[self.converter]
 
     @model_validator(mode="after")
-    def _parts_fit(self) -> Self:
+    def _check_limits_and_battery(self) -> Self:
         self.kind.check(self.source_voltage, self.setpoint)
         low, high = current_limits(self.min_current, self.max_current)
         if self.initial_current is not None and not low <= self.initial_current <= high:
@@ -125,7 +133,7 @@ class Converter(Controlled):
                 f"initial_current = {self.initial_current:g} is outside the current limits "
                 f"{low:g} to {high:g}; move it inside, or widen them"
             )
-        if self.energy_capacity is None and self.initial_soc != 0.5:
+        if self.energy_capacity is None and self.initial_soc != _DEFAULT_SOC:
             raise ValueError(
                 f"initial_soc = {self.initial_soc:g} needs an energy_capacity; add one or remove "
                 "the key"
@@ -133,14 +141,13 @@ class Converter(Controlled):
         return self
 
     @model_validator(mode="after")
-    def _one_way_of_tuning(self) -> Self:
+    def _check_tuning(self) -> Self:
         if self.controller != "passive":
             return self
-        for chooser, replaced in (
-            ("gains", ("decay_rate", "bandwidth", "control_cost", "damping")),
-            ("damping", ("bandwidth", "control_cost")),
-        ):
-            for key in replaced if getattr(self, chooser) is not None else ():
+        for chooser, replaced in _REPLACED_KEYS.items():
+            if getattr(self, chooser) is None:
+                continue
+            for key in replaced:
                 if getattr(self, key) is not None:
                     raise ValueError(
                         f"{key} = {getattr(self, key):g} tunes the synthesis, which {chooser} "
@@ -194,11 +201,14 @@ class Load(Named):
     """V: the voltage of the whole bus at time 0."""
 
     @model_validator(mode="after")
-    def _voltages_rise(self) -> Self:
-        if self.min_voltage and self.max_voltage and self.min_voltage >= 0.98 * self.max_voltage:
+    def _check_voltages(self) -> Self:
+        if self.min_voltage is None or self.max_voltage is None:
+            return self
+        if self.min_voltage >= (1 - CURTAILING) * self.max_voltage:
             raise ValueError(
-                f"min_voltage = {self.min_voltage:g} must be more than 2 % below max_voltage = "
-                f"{self.max_voltage:g}, where curtailment begins; lower it, or raise max_voltage"
+                f"min_voltage = {self.min_voltage:g} must be more than {100 * CURTAILING:g} % "
+                f"below max_voltage = {self.max_voltage:g}, where curtailment begins; lower it, or "
+                "raise max_voltage"
             )
         return self
 
@@ -218,7 +228,7 @@ class Line(Named):
     """A: at time 0."""
 
     @model_validator(mode="after")
-    def _is_a_line(self) -> Self:
+    def _check_line(self) -> Self:
         if self.from_bus == self.to_bus:
             raise ValueError(f"from_bus and to_bus are both {self.to_bus!r}; name two buses")
         if self.resistance == 0 and self.inductance == 0:

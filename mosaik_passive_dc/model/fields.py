@@ -16,10 +16,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from mosaik_passive_dc.model.units import to_si
 
 MAX_NAME_LENGTH = 200
+#: A number other than 0 lies between this and its inverse, so that no product of a few overflows.
 MAX_MAGNITUDE = 1e15
 #: Entity ids of the simulators' own. mosaik reads an output named "time" as a time stamp.
 GRID_ID, GROUP_ID = "(grid)", "(group)"
 _RESERVED = {"time", GRID_ID, GROUP_ID}
+#: The Unicode categories of control characters, surrogates, and line and paragraph separators.
+_CONTROL_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+_FLAG_WORDS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 
 
 class Table(BaseModel):
@@ -36,10 +40,10 @@ class Unit(str):
 def unit_of(model: type[BaseModel], key: str) -> str | None:
     """The SI unit of a key, which is "" for a pure number. None if it holds no single number."""
     field = model.model_fields[key]
-    marks = list(field.metadata)
-    if get_origin(field.annotation) is Union:
-        marks += getattr(get_args(field.annotation)[0], "__metadata__", ())
-    return next((str(mark) for mark in marks if isinstance(mark, Unit)), None)
+    metadata = list(field.metadata)
+    if get_origin(field.annotation) is Union:  # In `Volts | None`, the unit is on the first type.
+        metadata += getattr(get_args(field.annotation)[0], "__metadata__", ())
+    return next((str(each) for each in metadata if isinstance(each, Unit)), None)
 
 
 def clean_name(value: object) -> str:
@@ -57,7 +61,7 @@ def _cleaned(text: str) -> str:
     if not 0 < len(name) <= MAX_NAME_LENGTH:
         raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters")
     if not name.isprintable() and any(
-        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name
+        unicodedata.category(character) in _CONTROL_CATEGORIES for character in name
     ):
         raise ValueError("holds a line break or another control character; remove it")
     if name in _RESERVED:
@@ -69,14 +73,14 @@ def to_flag(value: object) -> bool:
     """Read a truth value, also from 0, 1 and text: mosaik-csv sends 'False' as a string."""
     if isinstance(value, str):
         word = value.strip().lower()
-        if word in ("true", "false", "1", "0", "1.0", "0.0"):
-            return word in ("true", "1", "1.0")
+        if word in _FLAG_WORDS:
+            return _FLAG_WORDS[word]
     elif isinstance(value, bool | int | float | np.bool_ | np.number) and value in (0, 1):
         return bool(value)
     raise ValueError("is neither true nor false; give one of those, or 1 or 0")
 
 
-def _date(value: object) -> datetime.datetime:
+def _to_date(value: object) -> datetime.datetime:
     if isinstance(value, datetime.date):
         value = value.isoformat()  # A zone's rules become the offset that holds on that date.
     if isinstance(value, str):
@@ -85,7 +89,7 @@ def _date(value: object) -> datetime.datetime:
     raise ValueError("is not a date; write it as 2026-06-21T00:00:00")
 
 
-def _file_name(value: object) -> str:
+def _to_file_name(value: object) -> str:
     name = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(name, str) or not name.strip():
         raise ValueError("is not the name of a file; put one in quotes")
@@ -94,9 +98,9 @@ def _file_name(value: object) -> str:
     return name
 
 
-def _number(unit: str, value: object) -> float:
+def _to_number(unit: str, value: object) -> float:
     if type(value) is float and 1 / MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
-        return value  # Nearly every value, and a large grid has a hundred thousand.
+        return value  # This is the usual case, and a large grid has a hundred thousand values.
     number = to_si(value, unit)
     if number and not 1 / MAX_MAGNITUDE <= abs(number) <= MAX_MAGNITUDE:
         raise ValueError(
@@ -106,8 +110,8 @@ def _number(unit: str, value: object) -> float:
     return number
 
 
-def _in(unit: str) -> BeforeValidator:
-    return BeforeValidator(functools.partial(_number, unit))
+def _read_in(unit: str) -> BeforeValidator:
+    return BeforeValidator(functools.partial(_to_number, unit))
 
 
 Positive = Field(gt=0)
@@ -115,19 +119,19 @@ NotNegative = Field(ge=0)
 
 Name = Annotated[str, BeforeValidator(clean_name)]
 Flag = Annotated[bool, BeforeValidator(to_flag)]
-Date = Annotated[datetime.datetime, BeforeValidator(_date)]
-FileName = Annotated[str, BeforeValidator(_file_name)]
-Number = Annotated[float, _in(""), Unit("")]
-Amperes = Annotated[float, _in("A"), Unit("A")]
-Farads = Annotated[float, _in("F"), Unit("F")]
-Henries = Annotated[float, _in("H"), Unit("H")]
-Hertz = Annotated[float, _in("Hz"), Unit("Hz")]
-Joules = Annotated[float, _in("J"), Unit("J")]
-Ohms = Annotated[float, _in("ohm"), Unit("ohm")]
-PerSecond = Annotated[float, _in("1/s"), Unit("1/s")]
-RadiansPerSecond = Annotated[float, _in("rad/s"), Unit("rad/s")]
-Seconds = Annotated[float, _in("s"), Unit("s")]
-Siemens = Annotated[float, _in("S"), Unit("S")]
-Volts = Annotated[float, _in("V"), Unit("V")]
-VoltSeconds = Annotated[float, _in("V*s"), Unit("V*s")]
-Watts = Annotated[float, _in("W"), Unit("W")]
+Date = Annotated[datetime.datetime, BeforeValidator(_to_date)]
+FileName = Annotated[str, BeforeValidator(_to_file_name)]
+Number = Annotated[float, _read_in(""), Unit("")]
+Amperes = Annotated[float, _read_in("A"), Unit("A")]
+Farads = Annotated[float, _read_in("F"), Unit("F")]
+Henries = Annotated[float, _read_in("H"), Unit("H")]
+Hertz = Annotated[float, _read_in("Hz"), Unit("Hz")]
+Joules = Annotated[float, _read_in("J"), Unit("J")]
+Ohms = Annotated[float, _read_in("ohm"), Unit("ohm")]
+PerSecond = Annotated[float, _read_in("1/s"), Unit("1/s")]
+RadiansPerSecond = Annotated[float, _read_in("rad/s"), Unit("rad/s")]
+Seconds = Annotated[float, _read_in("s"), Unit("s")]
+Siemens = Annotated[float, _read_in("S"), Unit("S")]
+Volts = Annotated[float, _read_in("V"), Unit("V")]
+VoltSeconds = Annotated[float, _read_in("V*s"), Unit("V*s")]
+Watts = Annotated[float, _read_in("W"), Unit("W")]

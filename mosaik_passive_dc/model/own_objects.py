@@ -19,7 +19,8 @@ def check_own_object(name: str, given: object, kind: type[Law | Source]) -> None
             f"mosaik_passive_dc.{kind.__name__}{hint}."
         )
     states: object = given.states
-    if not (_are_names(states) and (kind is Law or len(given.states))):
+    # A law may be static, but a source needs at least its voltage as a state.
+    if not _are_state_names(states) or (kind is Source and len(given.states) == 0):
         example = '("integral",)' if kind is Law else '("i", "v", "integral")'
         raise InputError(
             f"{name}: states = {show(states)} must list a different name for each entry of x, "
@@ -27,10 +28,14 @@ def check_own_object(name: str, given: object, kind: type[Law | Source]) -> None
         )
 
 
-def _are_names(states: object) -> bool:
+def _are_state_names(states: object) -> bool:
     if isinstance(states, str) or not isinstance(states, Collection):
         return False
-    return all(
-        isinstance(each, str) and each.isprintable() and each.strip() and "." not in each
-        for each in states
-    ) and len(set(states)) == len(states)
+    if not all(_is_state_name(each) for each in states):
+        return False
+    return len(set(states)) == len(states)
+
+
+def _is_state_name(name: object) -> bool:
+    """A column is named "element.state", so a state's name must have no dot."""
+    return isinstance(name, str) and name.isprintable() and name.strip() != "" and "." not in name

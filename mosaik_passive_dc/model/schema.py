@@ -13,6 +13,7 @@ from pydantic_core import core_schema
 from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.scenario import Scenario
 
+#: By pydantic's name for a bound, JSON Schema's.
 _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "le": "maximum"}
 
 
@@ -47,14 +48,15 @@ class _ForToml(GenerateJsonSchema):
 
 def _descriptions(model: type) -> dict[str, str]:
     """The text below each key. pydantic's own option would read the sources at every import."""
-    found = {}
-    for base in reversed(model.__mro__[: model.__mro__.index(Table)]):
+    descriptions = {}
+    own_classes = model.__mro__[: model.__mro__.index(Table)]
+    for base in reversed(own_classes):
         (definition,) = ast.parse(inspect.getsource(base)).body
         for pair in itertools.pairwise(ast.iter_child_nodes(definition)):
-            match pair:
+            match pair:  # A field, and the string that follows it.
                 case ast.AnnAssign(target=ast.Name(key)), ast.Expr(ast.Constant(str(text))):
-                    found[key] = inspect.cleandoc(text)
-    return found
+                    descriptions[key] = inspect.cleandoc(text)
+    return descriptions
 
 
 def json_schema() -> dict[str, Any]:

@@ -12,7 +12,7 @@ from grids import dgu, event, feeder, grid, line, load, paper, random_mesh, ring
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.formats import scenario_file, text_file
 from mosaik_passive_dc.formats.toml_text import toml_text
-from mosaik_passive_dc.model import validation
+from mosaik_passive_dc.model.checks import validation
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.schema import json_schema
 from mosaik_passive_dc.model.units import to_si

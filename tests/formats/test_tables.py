@@ -11,7 +11,7 @@ import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.formats import scenario_tables
 from mosaik_passive_dc.formats.sheets import elements
 from mosaik_passive_dc.formats.toml_text import toml_text
-from mosaik_passive_dc.model import validation
+from mosaik_passive_dc.model.checks import validation
 
 KINDS = ("dgu", "load", "line", "event")
 LINES = """Kabelliste

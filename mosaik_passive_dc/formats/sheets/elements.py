@@ -17,10 +17,10 @@ from mosaik_passive_dc.formats.sheets.cells import (
     with_units,
 )
 from mosaik_passive_dc.formats.sheets.sheet import Column, Row, Sheet
+from mosaik_passive_dc.model.checks.validation import MAX_ELEMENTS, check_count
 from mosaik_passive_dc.model.fields import Flag, Table, unit_of
 from mosaik_passive_dc.model.refusals import refuse, show, unknown_key
 from mosaik_passive_dc.model.units import split_quantity
-from mosaik_passive_dc.model.validation import MAX_ELEMENTS, check_count
 
 #: The keys that hold a list, which a cell gives as its entries with commas or semicolons between.
 _LISTS = ("gains", "link")

@@ -1,0 +1,1 @@
+"""Checks a whole scenario, and reports all its mistakes at once."""
