@@ -8,11 +8,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.formats.sheets.cells import (
-    flag_text,
+from mosaik_passive_dc.formats.sheets.cells import flag_text, with_decimal_points
+from mosaik_passive_dc.formats.sheets.headers import (
     holds_units,
     plain_header,
-    pointed,
     split_header,
     with_units,
 )
@@ -23,7 +22,8 @@ from mosaik_passive_dc.model.refusals import refuse, show, unknown_key
 from mosaik_passive_dc.model.units import split_quantity
 
 #: The keys that hold a list, which a cell gives as its entries with commas or semicolons between.
-_LISTS = ("gains", "link")
+_LIST_KEYS = ("gains", "link")
+#: The headers of columns that are left out. pandas writes "Unnamed: 0" over its row numbers.
 _REMARKS = re.compile(r"unnamed: |(remark|note|comment|description)s?$", re.IGNORECASE)
 
 
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
 
 
 class _Key(NamedTuple):
-    """What a header says."""
+    """The key that a header names, and the unit that it gives."""
 
     name: str
     unit: str
@@ -44,11 +44,12 @@ class _Key(NamedTuple):
         """A plain number gets the header's unit."""
         if not self.unit or isinstance(cell, bool):
             return cell
-        parts = split_quantity(str(cell))
-        return f"{parts[0]} {self.unit}" if parts and not parts[1] else cell
+        quantity = split_quantity(str(cell))
+        return f"{quantity.number} {self.unit}" if quantity and not quantity.unit else cell
 
 
 def _key(header: str, model: type[Table]) -> _Key | None:
+    """The whole header is tried first, because a key may end like a unit."""
     for name, unit in ((header, ""), split_header(header)):
         key = re.sub("[ -]", "_", plain_header(name))
         if key in model.model_fields:
@@ -61,12 +62,14 @@ def _keys(headers: list[str], model: type[Table], place: str) -> dict[int, _Key]
     keys: dict[int, _Key] = {}
     problems = []
     for k, header in enumerate(headers):
-        if not header or _REMARKS.match(header) or (k and header.startswith("#")):
+        # A # before the first header only marks the row, as NumPy's savetxt writes it.
+        if not header or _REMARKS.match(header) or (k > 0 and header.startswith("#")):
             continue
         if (key := _key(header, model)) is None:
-            problem = unknown_key(split_header(header)[0] or header, model)
-            remark = "" if problem[-1] == "?" else ", or begin its header with # to leave it out"
-            problems.append(f"{place}: {problem}{remark}")
+            problem = unknown_key(split_header(header).name or header, model)
+            if not problem.endswith("?"):
+                problem += ", or begin its header with # to leave it out"
+            problems.append(f"{place}: {problem}")
         elif key.name in [each.name for each in keys.values()]:
             problems.append(f"{place}: two columns give {key.name}; remove one")
         else:
@@ -77,101 +80,134 @@ def _keys(headers: list[str], model: type[Table], place: str) -> dict[int, _Key]
 
 def sheet_entries(sheet: Sheet, model: type[Table]) -> list[Entry]:
     """The elements of a CSV file. An empty cell means the default."""
-    header = max(sheet.top, key=lambda row: sum(bool(_key(cell, model)) for cell in row.cells))
-    if not any(_key(cell, model) for cell in header.cells):
-        needed = [key for key, field in model.model_fields.items() if field.is_required()]
-        raise sheet.error(header.number, f"is no header; begin with one such as {','.join(needed)}")
+    header = _find_header(sheet, model)
     below = next(sheet.body(header), None)
-    units = below if below and _is_units(below) else None
+    units = below if below and _holds_units(below) else None
     keys = _keys(with_units(sheet, header, units), model, f"{sheet.path}, row {header.number}")
-    rows = list(itertools.islice((r for r in sheet.body(header) if r != units), MAX_ELEMENTS + 1))
+    body = (row for row in sheet.body(header) if row != units)
+    rows = list(itertools.islice(body, MAX_ELEMENTS + 1))
     check_count(len(rows), at_least=True)
     if not rows:
         sheet.warn(header.number, "no rows follow this header, so the file adds nothing")
     _check_unnamed(sheet, header, rows)
-    numbers = [row.number for row in rows]
-    columns = {k: Column(header.cells[k], [row.cell(k) for row in rows], numbers) for k in keys}
-    numeric = [k for k, key in keys.items() if unit_of(model, key.name) is not None]
-    entries = [Entry({}, f"{sheet.path}, row {number}") for number in numbers]
-    for k, key in keys.items():
-        cells = columns[k].cells
-        if k in numeric:
-            others = (cell for other in numeric for cell in columns[other].cells)
-            cells = pointed(sheet, columns[k], others)
-        elif _is_flag(model, key.name):
-            cells = [flag_text(cell) for cell in cells]
-        elif note := sheet.guess_note(*cells):
-            sheet.warn(None, note[0].lower() + note[1:])
-        for entry, cell in zip(entries, cells, strict=True):
-            if cell:
-                entry.table[key.name] = (
-                    _listed(key.name, cell) if key.name in _LISTS else key.value(cell)
-                )
+
+    row_numbers = [row.number for row in rows]
+    columns = {
+        key: Column(header.cells[k], [row.cell(k) for row in rows], row_numbers)
+        for k, key in keys.items()
+    }
+    entries = [Entry({}, f"{sheet.path}, row {number}") for number in row_numbers]
+    for key in columns:
+        for entry, cell in zip(entries, _plain_cells(sheet, columns, key, model), strict=True):
+            if not cell:
+                continue
+            is_list = key.name in _LIST_KEYS
+            entry.table[key.name] = _split_list(key.name, cell) if is_list else key.value(cell)
     return entries
 
 
-def _is_units(row: Row) -> bool:
-    return holds_units(Row(row.number, ["name", *row.cells]))  # Here the first cell is no date.
+def _find_header(sheet: Sheet, model: type[Table]) -> Row:
+    """The first of the rows that name the most keys."""
+
+    def count_keys(row: Row) -> int:
+        return sum(_key(cell, model) is not None for cell in row.cells)
+
+    header = max(sheet.top, key=count_keys)
+    if count_keys(header) == 0:
+        needed = [key for key, field in model.model_fields.items() if field.is_required()]
+        raise sheet.error(header.number, f"is no header; begin with one such as {','.join(needed)}")
+    return header
+
+
+def _plain_cells(
+    sheet: Sheet, columns: dict[_Key, Column], key: _Key, model: type[Table]
+) -> list[str]:
+    """One key's cells, with numbers and truth values written as in a scenario file."""
+    column = columns[key]
+    if unit_of(model, key.name) is not None:
+        numeric = [
+            each for other, each in columns.items() if unit_of(model, other.name) is not None
+        ]
+        return with_decimal_points(sheet, column, (cell for each in numeric for cell in each.cells))
+    if _is_flag(model, key.name):
+        return [flag_text(cell) for cell in column.cells]
+    if note := sheet.encoding_note(*column.cells):
+        sheet.warn(None, note[0].lower() + note[1:])
+    return column.cells
+
+
+def _holds_units(row: Row) -> bool:
+    """A table of elements has no column of dates, so its first cell counts like the others."""
+    return holds_units(Row(row.number, ["name", *row.cells]))
 
 
 def _check_unnamed(sheet: Sheet, header: Row, rows: list[Row]) -> None:
     """Only the first column may lack a header: pandas numbers the rows there."""
-    for k in (k for k, cell in enumerate(header.cells) if not cell):
+    unnamed = [k for k, cell in enumerate(header.cells) if not cell]
+    for k in unnamed:
         for row in rows:
-            if row.cell(k) and (k or not row.cell(k).isdigit()):
-                raise sheet.error(row.number, f"{show(row.cell(k))} has no header; add its key")
+            cell = row.cell(k)
+            is_row_number = k == 0 and cell.isdigit()
+            if cell and not is_row_number:
+                raise sheet.error(row.number, f"{show(cell)} has no header; add its key")
 
 
 def _is_flag(model: type[Table], key: str) -> bool:
     return model.model_fields[key].annotation in (bool, Flag | None)
 
 
-def _listed(key: str, cell: str) -> list[str]:
+def _split_list(key: str, cell: str) -> list[str]:
     text = cell.strip("[]()")
-    if ";" in text:  # Then commas are decimal marks.
-        return [part.replace(",", ".") if key == "gains" else part for part in text.split(";")]
-    return [part.strip(" '\"") for part in text.split(",")]
+    if ";" not in text:
+        return [part.strip(" '\"") for part in text.split(",")]
+    if key == "gains":  # Between semicolons, a comma in a number is its decimal mark.
+        text = text.replace(",", ".")
+    return text.split(";")
 
 
 def frame_entries(frame: Any, model: type[Table], kind: str) -> Iterator[Entry]:
     """The elements of a pandas DataFrame. Names may stand in its index; NaN means the default."""
     check_count(len(frame))
-    headers = [str(header) for header in frame.columns]
-    named = [name for name in frame.index.names if name not in headers and _key(str(name), model)]
     labels = frame.index.tolist()
-    nameless = "name" in model.model_fields and "name" not in map(plain_header, headers)
-    if named:
-        frame = frame.reset_index(named)
-    elif nameless and all(isinstance(label, str) for label in labels):
-        frame = frame.assign(name=labels)
+    frame = _with_index_as_columns(frame, model)
     if frame.columns.nlevels > 1:
         raise InputError(f"{kind}: its table has several rows of headers; keep one, with the keys.")
     keys = _keys([str(header) for header in frame.columns], model, f"the {kind} table")
-    empty = frame.isna().to_numpy().tolist()
-    for label, cells, gaps in zip(
-        labels, frame.astype(object).to_numpy().tolist(), empty, strict=True
-    ):
-        table = {
-            key.name: key.value(_from_frame(cells[k], key.name, model))
-            for k, key in keys.items()
-            if not gaps[k] and not (isinstance(cells[k], str) and not cells[k].strip())
-        }
+    rows = frame.astype(object).to_numpy().tolist()
+    missing = frame.isna().to_numpy().tolist()
+    for label, cells, is_missing in zip(labels, rows, missing, strict=True):
+        table = {}
+        for k, key in keys.items():
+            is_blank = isinstance(cells[k], str) and not cells[k].strip()
+            if not is_missing[k] and not is_blank:
+                table[key.name] = key.value(_from_frame(cells[k], key.name, model))
         if table:
             yield Entry(table, f"the {kind} table, index {show(label)}")
 
 
+def _with_index_as_columns(frame: Any, model: type[Table]) -> Any:
+    """An index counts if it is named like a key, or if it holds the names that no column has."""
+    headers = [str(header) for header in frame.columns]
+    levels = [name for name in frame.index.names if name not in headers and _key(str(name), model)]
+    if levels:
+        return frame.reset_index(levels)
+    labels = frame.index.tolist()
+    lacks_names = "name" in model.model_fields and "name" not in map(plain_header, headers)
+    if lacks_names and all(isinstance(label, str) for label in labels):
+        return frame.assign(name=labels)
+    return frame
+
+
 def _from_frame(cell: Any, key: str, model: type[Table]) -> object:
-    if hasattr(cell, "total_seconds"):
+    """A DataFrame's cell as a scenario file would hold it."""
+    if hasattr(cell, "total_seconds"):  # It is a Timedelta.
         return f"{cell.total_seconds()!r} s"
-    cell = cell.tolist() if hasattr(cell, "tolist") else cell  # From NumPy's types to Python's.
+    if hasattr(cell, "tolist"):  # It has one of NumPy's types.
+        cell = cell.tolist()
     if isinstance(cell, str):
-        return (
-            _listed(key, cell)
-            if key in _LISTS
-            else flag_text(cell)
-            if _is_flag(model, key)
-            else cell
-        )
+        if key in _LIST_KEYS:
+            return _split_list(key, cell)
+        return flag_text(cell) if _is_flag(model, key) else cell
     # pandas reads the buses 1, 2 and 3 as numbers.
     if model.model_fields[key].annotation is str and type(cell) in (int, float) and cell % 1 == 0:
         return str(int(cell))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.formats.text_file import GUESSED, read_text
-from mosaik_passive_dc.model.refusals import show
+from mosaik_passive_dc.model.refusals import as_sentence, show
 from mosaik_passive_dc.model.scenario import CsvOptions
 
 MAX_ROWS = 2_000_000
@@ -19,6 +19,12 @@ TOP_ROWS = 200
 #: A comma comes last, because it may be the decimal mark beside any of the others.
 _SEPARATORS = "\t;|,"
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+#: Excel's first line that names the separator, such as "sep=;".
+_DECLARED_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\s*\n', re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
+#: Tabs that only line up the cells beside another separator.
+_PADDING_TABS = re.compile(r"\t*([;|])\t*|,\t+")
+#: Zero-width spaces and byte-order marks, which pasted and joined files hold.
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
 
 
@@ -46,12 +52,16 @@ class Sheet:
     """A CSV file."""
 
     def __init__(self, path: str, options: CsvOptions, warnings: list[str]) -> None:
-        self.path, self.decimal, self._warnings = path, options.decimal, warnings
+        """Read the file. `warn` appends to `warnings`."""
+        self.path = path
+        self.decimal = options.decimal
+        self._warnings = warnings
         text, self._guessed = read_text(path, options.encoding)
         if text.count("\n") > MAX_ROWS:
             raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; thin it, or split it.")
         self._text = text if text.isascii() else _INVISIBLE.sub("", text)
         self.separator = self._find_separator()
+        #: The first rows, among which the header is.
         self.top = list(itertools.islice(self.rows(), TOP_ROWS))
         if not self.top:
             raise InputError(f"{path}: is empty; fill it, or name another file.")
@@ -60,22 +70,21 @@ class Sheet:
         return (match[0] for match in _LINE.finditer(self._text))
 
     def _find_separator(self) -> str:
-        if declared := re.match(r'"?sep=([^"\n])"?\s*\n', self._text, re.IGNORECASE):
+        """The first of `_SEPARATORS` that is in over half as many lines as the most frequent."""
+        if declared := _DECLARED_SEPARATOR.match(self._text):
             return declared[1]
         lines = [
-            re.sub(r'"[^"]*"', "x", line).strip()
+            _QUOTED.sub("x", line).strip()
             for line in itertools.islice(self._lines(), TOP_ROWS)
             if not line.startswith("#")
         ]
-        # One that only pads the cells of another does not count.
-        counts = {
-            mark: sum(mark in re.sub(r"\t*([;|])\t*|,\t+", r"\1", line) for line in lines)
-            if mark == "\t" and all("," in line or ";" in line for line in lines if line)
-            else sum(mark in line for line in lines)
-            for mark in _SEPARATORS
-        }
+        counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
+        if all("," in line or ";" in line for line in lines if line):
+            counts["\t"] = sum("\t" in _PADDING_TABS.sub(r"\1", line) for line in lines)
         most = max(counts.values())
-        return next(mark for mark in counts if 2 * counts[mark] > most) if most else " "
+        if most == 0:
+            return " "
+        return next(mark for mark in _SEPARATORS if counts[mark] > most / 2)
 
     def rows(self, after: int = 0) -> Iterator[Row]:
         """The rows below the one with this number."""
@@ -105,7 +114,9 @@ class Sheet:
                 raise self.error(
                     row.number, f"has {len(row.cells)} cells, and the header {width}; {remedy}"
                 )
-            if len(row.cells) > 1 or not first.startswith(("#", "```")):
+            # A name may begin with #, so such a row is a comment only if it has no other cell.
+            is_comment_or_fence = len(row.cells) == 1 and first.startswith(("#", "```"))
+            if not is_comment_or_fence:
                 yield row
 
     def error(self, row: int | None, text: str) -> InputError:
@@ -116,9 +127,11 @@ class Sheet:
         """Add a warning about a row, or about the whole file."""
         self._warnings.append(self._message(row, text))
 
-    def guess_note(self, *texts: str) -> str:
+    def encoding_note(self, *texts: str) -> str:
         """What to add to a message if one of these texts depends on a guess of the encoding."""
-        unsure = [text for text in texts if not text.isascii()] if self._guessed else []
+        if not self._guessed:
+            return ""
+        unsure = [text for text in texts if not text.isascii()]
         if not unsure:
             return ""
         return (
@@ -128,4 +141,4 @@ class Sheet:
 
     def _message(self, row: int | None, text: str) -> str:
         place = self.path if row is None else f"{self.path}, row {row}"
-        return f"{place}: {text}{'' if text[-1] in '.?' else '.'}"
+        return f"{place}: {as_sentence(text)}"
