@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -29,11 +28,17 @@ _NO_LIMIT = 1e30
 #: With its prefix and a number, a name stays within the 63 characters that C99 tells apart.
 _LONGEST_NAME = 40
 #: The anti-windup acts two periods late, so it rings as its gain for a period approaches 1.
-_MOST_UNWINDING = 0.5
+_MAX_ANTI_WINDUP_GAIN = 0.5
+#: So many hexadecimal digits of a hash tell the include guards of different exports apart.
+_DIGEST_LENGTH = 16
 
 
 class _Controller(NamedTuple):
+    """One DGU in the template. The header's include guard is a hash of the repr of these."""
+
+    #: What follows mpdc_init_ in its function's name.
     identifier: str
+    #: For comments.
     title: str
     #: The members of the C structure, with their values as C text.
     fields: dict[str, str]
@@ -58,29 +63,36 @@ def c_header(scenario: Scenario) -> str:
         f"{name}: is left out of the header: {why}." for name, why in obstacles.items() if why
     ]
     for dgu in dgus:
-        if flaw := designs[dgu.name].flaw():
-            remarks.append(f"{dgu.name}: {flaw}.")
-        if dgu.energy_capacity:
-            remarks.append(
-                f"{dgu.name}: the header does not follow the state of charge; set max_current to "
-                "0 while the battery is empty, and min_current while it is full."
-            )
+        remarks += _remarks(dgu, designs[dgu.name])
     for remark in remarks:
         warnings.warn(remark, GridWarning, stacklevel=2)
+    return _render(controllers, remarks)
+
+
+def _remarks(dgu: DGU, design: Design) -> Iterator[str]:
+    if flaw := design.flaw():
+        yield f"{dgu.name}: {flaw}."
+    if dgu.energy_capacity:
+        yield (
+            f"{dgu.name}: the header does not follow the state of charge; set max_current to "
+            "0 while the battery is empty, and min_current while it is full."
+        )
+
+
+def _render(controllers: list[_Controller], remarks: list[str]) -> str:
     environment = jinja2.Environment(
         undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     environment.filters.update(comment=_comment, literal=_literal)
     template = resources.files(__package__).joinpath("c_header.h.j2").read_text(encoding="utf-8")
+    digest = hashlib.sha256(repr(controllers).encode()).hexdigest()[:_DIGEST_LENGTH].upper()
     return environment.from_string(template).render(
-        controllers=controllers,
-        remarks=remarks,
-        no_limit=_NO_LIMIT,
-        digest=hashlib.sha256(repr(controllers).encode()).hexdigest()[:16].upper(),
+        controllers=controllers, remarks=remarks, no_limit=_NO_LIMIT, digest=digest
     )
 
 
 def _obstacle(dgu: DGU) -> str | None:
+    """Why a DGU cannot be exported, if it cannot."""
     if dgu.converter != "buck":
         return f'only a buck\'s controller is written, and it has converter = "{dgu.converter}"'
     if dgu.controller == "external":
@@ -91,9 +103,11 @@ def _obstacle(dgu: DGU) -> str | None:
 
 
 def _fields(dgu: DGU, design: Design) -> dict[str, str]:
+    """The settings and the design in `mpdc_controller`, which the template explains."""
     assert dgu.sample_rate
     buck, period = buck_of(dgu), 1 / dgu.sample_rate
     k_i, k_v, k_zeta = design.gains[0].tolist()
+    k_setpoint, k_out = design.feedforward
     low, high = current_limits(dgu.min_current, dgu.max_current)
     # In one period the current covers this part of its way to a limit, as in continuous time.
     approach = -math.expm1(-current_bandwidth(buck, dgu.current_bandwidth) * period)
@@ -105,10 +119,10 @@ def _fields(dgu: DGU, design: Design) -> dict[str, str]:
         "sample_rate": dgu.sample_rate,
         "k_i": k_i,
         "k_v": k_v,
-        "k_setpoint": design.feedforward[0],
-        "k_out": design.feedforward[1],
+        "k_setpoint": k_setpoint,
+        "k_out": k_out,
         "k_error": k_zeta * period,
-        "k_excess": min(period / buck.time_unit, _MOST_UNWINDING),
+        "k_excess": min(period / buck.time_unit, _MAX_ANTI_WINDUP_GAIN),
         "virtual_resistance": buck.z,
         "resistance": buck.r,
         "conductance": buck.g,
@@ -122,8 +136,12 @@ def _fields(dgu: DGU, design: Design) -> dict[str, str]:
             raise InputError(
                 f"{dgu.name}: {key} = {value:g} is too large for single precision; check the units."
             )
-        unlimited = abs(value) == _NO_LIMIT
-        fields[key] = "-" * (value < 0) + "MPDC_NO_LIMIT" if unlimited else _literal(value)
+        if value == _NO_LIMIT:
+            fields[key] = "MPDC_NO_LIMIT"
+        elif value == -_NO_LIMIT:
+            fields[key] = "-MPDC_NO_LIMIT"
+        else:
+            fields[key] = _literal(value)
     return fields
 
 
@@ -139,17 +157,23 @@ def _comment(text: str) -> str:
 
 def _identifiers(names: Sequence[str]) -> list[str]:
     """A different ending of an identifier for each name. One that is fit for it stays as it is."""
-
-    def cleaned(name: str) -> str:
-        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        return "_".join(re.findall("[A-Za-z0-9]+", plain))[:_LONGEST_NAME].rstrip("_") or "dgu"
-
-    chosen = {name: name for name in names if cleaned(name) == name}
+    chosen = {name: name for name in names if _as_identifier(name) == name}
     taken = set(chosen)
     for name in names:
-        if name not in chosen:
-            stem = cleaned(name)
-            candidates = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(2)))
-            chosen[name] = next(each for each in candidates if each not in taken)
-            taken.add(chosen[name])
+        if name in chosen:
+            continue
+        stem = _as_identifier(name)
+        identifier, number = stem, 1
+        while identifier in taken:
+            number += 1
+            identifier = f"{stem}_{number}"
+        chosen[name] = identifier
+        taken.add(identifier)
     return [chosen[name] for name in names]
+
+
+def _as_identifier(name: str) -> str:
+    """A name's ASCII letters and digits, without accents, and with _ for whatever parts them."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    words = re.findall("[A-Za-z0-9]+", plain)
+    return "_".join(words)[:_LONGEST_NAME].rstrip("_") or "dgu"

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+#: A bus's name that ngspice takes as it is.
 _PLAIN = re.compile(r"[a-z][a-z0-9]{0,30}")
 #: These mean something even as a source's node or in quotes: the ground, the axis, a source's
 #: small-signal value, and groups of vectors.
@@ -30,8 +31,13 @@ def nodes_of(buses: Sequence[str]) -> dict[str, Node]:
     """
     nodes = {}
     for k, bus in enumerate(buses, 1):
-        shown = bus if _PLAIN.fullmatch(bus) and not _SPECIAL.fullmatch(bus) else f"bus_{k}"
-        nodes[bus] = Node(f"bus_{k}" if shown.isalpha() else shown, shown)
+        numbered = f"bus_{k}"
+        if not _PLAIN.fullmatch(bus) or _SPECIAL.fullmatch(bus):
+            nodes[bus] = Node(inner=numbered, shown=numbered)
+        elif bus.isalpha():
+            nodes[bus] = Node(inner=numbered, shown=bus)
+        else:
+            nodes[bus] = Node(inner=bus, shown=bus)
     return nodes
 
 
@@ -41,5 +47,6 @@ def comment(text: str, name: str) -> str:
 
 
 def weighted(*terms: tuple[float, str]) -> str:
-    """The sum of factor·expression."""
-    return "(" + ("+".join(f"({factor!r})*{text}" for factor, text in terms if factor) or "0") + ")"
+    """The sum of factor·expression, in brackets."""
+    products = [f"({factor!r})*{text}" for factor, text in terms if factor != 0]
+    return f"({'+'.join(products)})" if products else "(0)"
