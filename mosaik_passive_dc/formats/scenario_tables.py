@@ -11,6 +11,7 @@ from typing import Any
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.formats.sheets.elements import Entry, frame_entries, sheet_entries
 from mosaik_passive_dc.formats.sheets.sheet import Sheet
+from mosaik_passive_dc.model.checks.raw import RawTable
 from mosaik_passive_dc.model.checks.validation import (
     LISTS,
     MAX_ELEMENTS,
@@ -30,48 +31,77 @@ def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
     return scenario_in_folder(tables, Path())
 
 
-def scenario_in_folder(tables: Mapping[str, Any], folder: Path) -> Scenario:
+def scenario_in_folder(tables: RawTable, folder: Path) -> Scenario:
     """The same, with files relative to `folder`."""
     if not isinstance(tables, Mapping):
         raise InputError(
             f"{show(tables)} is no dict of tables; give one, or read a file with load_scenario."
         )
     check_format(tables)
-    tables = dict(tables)
-    warnings: list[str] = []
-    places: dict[tuple[str, int], str] = {}
-
-    def add(kind: str, entries: Iterable[Entry]) -> None:
-        if isinstance(listed := tables.get(kind, []), list | tuple):
-            tables[kind] = listed = list(listed)
-            for table, place in entries:
-                places[kind, len(listed)] = place
-                listed.append(table)
-
-    for kind, model in LISTS.items():
-        given = tables.get(kind)
-        if hasattr(given, "columns") and hasattr(given, "isna"):
-            add(kind, frame_entries(tables.pop(kind), model, kind))
-        elif isinstance(given, Iterable) and not isinstance(given, list | tuple | str | Mapping):
-            tables[kind] = list(itertools.islice(given, MAX_ELEMENTS + 1))
-            check_count(len(tables[kind]), at_least=True)
-    if isinstance(tables.get("tables"), Mapping):
-        files, problems = validated(Tables, tables.pop("tables"), "tables", by_name=False), []
-        for kind, model in LISTS.items():
-            if file := getattr(files, kind, None):
-                try:
-                    add(kind, sheet_entries(Sheet(str(folder / file), files, warnings), model))
-                except InputError as error:
-                    problems += str(error).splitlines()
-        refuse(problems)
-    if isinstance(profiles := tables.get("profile"), list | tuple):
-        tables["profile"] = [_anchored(profile, folder) for profile in profiles]
-    scenario = checked_scenario(tables, places, _read_profiles)
-    scenario.warnings.extend(dict.fromkeys(warnings))
+    draft = _Draft(tables)
+    draft.expand_frames_and_iterators()
+    draft.read_csv_tables(folder)
+    draft.anchor_profiles(folder)
+    scenario = checked_scenario(draft.tables, draft.places, _read_profiles)
+    scenario.warnings.extend(dict.fromkeys(draft.warnings))
     return scenario
 
 
-def _anchored(profile: object, folder: Path) -> object:
+class _Draft:
+    """A copy of a raw scenario, in which every source of elements becomes a list of tables.
+
+    Whatever is malformed stays as it is, for the checks to report.
+    """
+
+    def __init__(self, tables: RawTable) -> None:
+        self.tables = dict(tables)
+        self.places: dict[tuple[str, int], str] = {}
+        self.warnings: list[str] = []
+
+    def expand_frames_and_iterators(self) -> None:
+        for kind, model in LISTS.items():
+            given = self.tables.get(kind)
+            # These two attributes mark a DataFrame, without an import of pandas.
+            if hasattr(given, "columns") and hasattr(given, "isna"):
+                self._append(kind, frame_entries(self.tables.pop(kind), model, kind))
+            elif isinstance(given, Iterable) and not isinstance(
+                given, list | tuple | str | Mapping
+            ):
+                self.tables[kind] = list(itertools.islice(given, MAX_ELEMENTS + 1))
+                check_count(len(self.tables[kind]), at_least=True)
+
+    def read_csv_tables(self, folder: Path) -> None:
+        """Replace [tables] by the elements in its files."""
+        if not isinstance(self.tables.get("tables"), Mapping):
+            return
+        files = validated(Tables, self.tables.pop("tables"), "tables", by_name=False)
+        problems = []
+        for kind, model in LISTS.items():
+            if file := getattr(files, kind, None):
+                try:
+                    sheet = Sheet(str(folder / file), files, self.warnings)
+                    self._append(kind, sheet_entries(sheet, model))
+                except InputError as error:
+                    problems += str(error).splitlines()
+        refuse(problems)
+
+    def anchor_profiles(self, folder: Path) -> None:
+        profiles = self.tables.get("profile")
+        if isinstance(profiles, list | tuple):
+            self.tables["profile"] = [_with_absolute_path(each, folder) for each in profiles]
+
+    def _append(self, kind: str, entries: Iterable[Entry]) -> None:
+        given = self.tables.get(kind, [])
+        if not isinstance(given, list | tuple):
+            return
+        elements = list(given)
+        for table, place in entries:
+            self.places[kind, len(elements)] = place
+            elements.append(table)
+        self.tables[kind] = elements
+
+
+def _with_absolute_path(profile: object, folder: Path) -> object:
     """With an absolute path, a profile is found again from any working folder."""
     if isinstance(profile, Mapping):
         file = profile.get("file")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -11,17 +12,28 @@ from typing import NamedTuple
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
 
-MAX_FILE_SIZE = 64 * 2**20
+_MEBIBYTE = 2**20
+MAX_FILE_SIZE = 64 * _MEBIBYTE
+#: The part of a message that says that the encoding is a guess.
 GUESSED = "is not UTF-8 and was read as Windows-1252"
-_MARKS = (
+#: UTF-32 comes first, because one of its marks begins with one of UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
-_DECLARED = re.compile(rb"#[^\r\n]*?coding\s*[:=]\s*([\w-]{1,30})")
+#: How ZIP (and so xlsx), xls and gzip files begin.
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+#: A first line such as "# encoding: cp1251".
+_DECLARATION = re.compile(rb"#[^\r\n]*?coding\s*[:=]\s*([\w-]{1,30})")
+#: A file without a mark is UTF-16 if, of so many first bytes, more than one in so many is zero.
+_SAMPLED_BYTES, _BYTES_PER_ZERO = 200, 20
+#: Some DOS tools end a file with Ctrl-Z.
+_CTRL_Z = "\x1a"
+#: No-break and narrow spaces, which come from pasted documents.
+_OTHER_SPACES = re.compile("[\xa0\u2009\u202f]")
 
 
 class Text(NamedTuple):
@@ -40,29 +52,42 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> Text
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path.") from None
     if len(data) > MAX_FILE_SIZE:
-        raise InputError(f"{path}: is larger than {MAX_FILE_SIZE >> 20} MiB; split it.")
-    if data.startswith(_PACKED):
+        raise InputError(f"{path}: is larger than {MAX_FILE_SIZE // _MEBIBYTE} MiB; split it.")
+    if data.startswith(_ARCHIVE_SIGNATURES):
         raise InputError(f"{path}: is a workbook or an archive; unpack it, or save it as text.")
     text, guessed = _decode(data, encoding, str(path))
-    # Ctrl-Z ends files of some DOS tools; spaces of other widths come from pasted documents.
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return Text(text if text.isascii() else re.sub("[\xa0\u2009\u202f]", " ", text), guessed)
+    text = text.lstrip("\ufeff").rstrip(_CTRL_Z).replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = _OTHER_SPACES.sub(" ", text)
+    return Text(text, guessed)
 
 
 def _decode(data: bytes, given: str | None, path: str) -> Text:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), given)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 20:  # UTF-16, unmarked.
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    guessed = False
+    """Take the first that applies: a mark, `given`, UTF-16, UTF-8, a declaration, Windows-1252."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), given)
     if encoding is None:
-        try:
-            return Text(data.decode(), False)
-        except UnicodeDecodeError:
-            declared = _DECLARED.match(data)
-            encoding, guessed = (declared[1].decode(), False) if declared else ("cp1252", True)
+        encoding = _unmarked_utf_16(data)
+    if encoding is not None:
+        return _decode_as(data, encoding, path)
+    with contextlib.suppress(UnicodeDecodeError):
+        return Text(data.decode("utf-8"), guessed=False)
+    if declaration := _DECLARATION.match(data):
+        return _decode_as(data, declaration[1].decode(), path)
+    # A code page's unassigned bytes may stand in comments. In a name they get the warning.
+    return Text(data.decode("cp1252", errors="replace"), guessed=True)
+
+
+def _unmarked_utf_16(data: bytes) -> str | None:
+    """In UTF-16, one byte of each ASCII character is zero, and its place gives the byte order."""
+    sample = data[:_SAMPLED_BYTES]
+    if sample.count(0) * _BYTES_PER_ZERO <= len(sample):
+        return None
+    return "utf-16-be" if sample[0::2].count(0) > sample[1::2].count(0) else "utf-16-le"
+
+
+def _decode_as(data: bytes, encoding: str, path: str) -> Text:
     try:
-        # A code page's unassigned bytes may stand in comments. In a name they get the warning.
-        return Text(data.decode(encoding, "replace" if guessed else "strict"), guessed)
+        return Text(data.decode(encoding), guessed=False)
     except LookupError:
         raise InputError(
             f'{path}: the encoding {show(encoding)} is unknown; name one such as "cp1251".'
