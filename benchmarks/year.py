@@ -70,6 +70,14 @@ def process(*arguments: object) -> Measured:
         return Measured(out.read(), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
+def write_scenario(folder: Path, days: int) -> None:
+    """Write year.toml, which is the `day` example made longer, and its profile."""
+    read = "from mosaik_passive_dc.formats.scenario_file import *; print(example_text('day'))"
+    text = process("-X", "utf8", "-c", read).output
+    (folder / "year.toml").write_text(text.replace('"24 h"', f'"{days} d"'), encoding="utf-8")
+    (folder / "day.csv").write_text(profile_text(days), encoding="utf-8")
+
+
 def feeder(scenario: Any) -> Any:
     """The same buses, lines and loads as an AC network, for which pandapower is tuned."""
     import pandapower as pp
@@ -156,10 +164,7 @@ def main() -> None:
     days = arguments.days
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        read = "from mosaik_passive_dc.formats.scenario_file import *; print(example_text('day'))"
-        text = process("-X", "utf8", "-c", read).output
-        (folder / "year.toml").write_text(text.replace('"24 h"', f'"{days} d"'), encoding="utf-8")
-        (folder / "day.csv").write_text(profile_text(days), encoding="utf-8")
+        write_scenario(folder, days)
         run = ["-m", "mosaik_passive_dc", "run", folder / "year.toml", "--out", folder / "out"]
         found = {
             "`run --no-report`, the whole command": process(*run, "--no-report"),

@@ -1,0 +1,77 @@
+"""Times this checkout against another commit, side by side, and prints a Markdown table.
+
+Run it in a clone as `python -m benchmarks.against COMMIT`. The two versions take turns, each turn
+in a process of its own, and the least CPU time counts. It needs Linux.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import year
+
+ROOT = Path(__file__).parents[1]
+GRIDS = ("paper", "ring-1000", "ring-1000-boost")
+#: Prints the least time of `world.run`, and that of `run` with its set-up.
+TIMING = """
+import sys, time, warnings
+from benchmarks import grids, worker
+warnings.simplefilter("ignore")
+time.perf_counter = time.process_time
+tables, times = grids.make(sys.argv[1]), []
+for _ in range(worker.repeats(tables)):
+    began = time.process_time()
+    stepping, results = worker.timed_run(tables)
+    times.append((stepping, time.process_time() - began))
+    assert results.complete
+print(*map(min, zip(*times)))
+"""
+
+
+def python(version: Path, *arguments: object) -> year.Measured:
+    """Run Python with the package of this version, and this checkout's benchmarks."""
+    os.environ["PYTHONPATH"] = os.pathsep.join(map(str, (version, ROOT)))
+    return year.process("-P", *arguments)
+
+
+def timings(version: Path, row: str, folder: Path) -> dict[str, float]:
+    """s: one turn of one version."""
+    if row == "year":
+        command = "run", folder / "year.toml", "--out", folder / "out", "--no-report"
+        return {"the whole command": python(version, "-m", "mosaik_passive_dc", *command).seconds}
+    stepping, whole = map(float, python(version, "-c", TIMING, row).output.split())
+    return {"`world.run`": stepping, "`run`, with its set-up": whole}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.against", description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("rows", nargs="*", default=[*GRIDS, "year"], help="grids, or year")
+    parser.add_argument("--turns", type=int, default=5, help="default: 5")
+    parser.add_argument("--days", type=int, default=365, help="of the year; default: 365")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (other := folder / "other").mkdir()
+        archive = ["git", "-C", str(ROOT), "archive", arguments.commit, "mosaik_passive_dc"]
+        subprocess.run(["tar", "-xC", other], input=subprocess.check_output(archive), check=True)
+        year.write_scenario(folder, arguments.days)
+        print(f"| work | {arguments.commit} | this checkout | ratio |\n|---|---|---|---|")
+        for row in arguments.rows:
+            turns = [
+                [timings(version, row, folder) for version in (other, ROOT)]
+                for _ in range(arguments.turns)
+            ]
+            for what in turns[0][0]:
+                then, now = (min(turn[k][what] for turn in turns) for k in (0, 1))
+                print(f"| {row}: {what} | {then:.3g} s | {now:.3g} s | {now / then:.2f} |")
+                sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()
