@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, within
 
 #: An empty or full battery is released when it has moved back by this part of its capacity.
 HYSTERESIS = 1e-6
@@ -31,7 +31,7 @@ class Batteries:
 
     def state_of_charge(self, energy: Floats) -> Floats:
         """For columns of energies."""
-        return np.clip(energy / self.capacity[:, None], 0.0, 1.0)
+        return within(energy / self.capacity[:, None], 0.0, 1.0)
 
     def update(self, latched: Bools) -> Ints:
         """Find which are empty or full. Return the positions of those that have changed.

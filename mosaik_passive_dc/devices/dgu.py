@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal, within
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter, Switches
 from mosaik_passive_dc.devices.device import Device, DeviceError, Outputs, Regime, Thevenin
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
@@ -93,9 +93,8 @@ class DGUEquations(Device):
         if not self._limits_current:
             switches = converter.switch(m.i, m.v, command)
             return _Action(switches, switches.u)
-        wanted = converter.inductor_voltage(m.v, command)
-        wanted = np.maximum(wanted, self._limiter(m.i, limits.low))
-        wanted = np.minimum(wanted, self._limiter(m.i, limits.high))
+        low, high = self._limiter(m.i, limits.low), self._limiter(m.i, limits.high)
+        wanted = within(converter.inductor_voltage(m.v, command), low, high)
         switches = converter.switch(m.i, m.v, converter.command_for(m.v, wanted))
         if not self._blocks_diode:
             return _Action(switches, switches.u)

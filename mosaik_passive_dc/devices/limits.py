@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal, within
 from mosaik_passive_dc.devices.battery import Batteries
 from mosaik_passive_dc.errors import InputError
 
@@ -56,13 +56,16 @@ def limiter_voltage(r: Signal, l: Signal, omega_c: Signal, i: Signal, limit: Sig
 
 def side_of(free: Floats, high: Floats, low: Floats, top: Floats, bottom: Floats) -> Ints:
     """Which value acts in clip(clip(free, low, high), bottom, top)."""
-    inner = np.minimum(np.maximum(free, low), high)
-    side = np.where(free < low - _SLACK, LOW, FREE)
-    side = np.where((free > high + _SLACK) | (low == high), HIGH, side)
-    return np.where(inner > top + _SLACK, TOP, np.where(inner < bottom - _SLACK, BOTTOM, side))
+    inner = within(free, low, high)
+    side = np.zeros(inner.shape, dtype=np.intp)  # FREE. Each line below overrides those before it.
+    side[free < low - _SLACK] = LOW
+    side[(free > high + _SLACK) | (low == high)] = HIGH
+    side[inner < bottom - _SLACK] = BOTTOM
+    side[inner > top + _SLACK] = TOP
+    return side
 
 
-def side_thresholds(side: Ints, by_limiter: Bools, bounds: Sequence[Floats]) -> Floats:
+def side_thresholds(side: Ints, by_limiter: Bools, bounds: Floats) -> Floats:
     """V: for u = clip(clip(command, base + low, base + high), bottom, top), where each side holds.
 
     `bounds` are high, low, top and bottom. `by_limiter` marks those at a voltage limit that the

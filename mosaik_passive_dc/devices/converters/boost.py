@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Floats, Signal, within
 from mosaik_passive_dc.devices.converters.averaged import (
     AveragedConverter,
     SpiceNodes,
@@ -46,7 +46,7 @@ class BoostConverter(AveragedConverter):
         return self.source_voltage - inductor_voltage
 
     def switch(self, i: Signal, v: Signal, u: Signal) -> Switches:
-        m = np.minimum(np.maximum(u / np.maximum(v, _LEAST_VOLTAGE), 0.0), 1.0)
+        m = within(u / np.maximum(v, _LEAST_VOLTAGE), 0.0, 1.0)
         return Switches(m * v, bus_current=m * i, source_side_voltage=self.source_voltage)
 
     def operating_point(

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Signal
+from mosaik_passive_dc.arrays import Signal, within
 from mosaik_passive_dc.devices.converters.averaged import (
     AveragedConverter,
     SpiceNodes,
@@ -42,7 +42,7 @@ class BuckConverter(AveragedConverter):
 
     def switch(self, i: Signal, v: Signal, u: Signal) -> Switches:
         least = np.where(np.isfinite(self.source_voltage), 0.0, -np.inf)
-        applied = np.minimum(np.maximum(u, least), self.source_voltage)
+        applied = within(u, least, self.source_voltage)
         return Switches(applied, bus_current=i, source_side_voltage=applied)
 
     @staticmethod

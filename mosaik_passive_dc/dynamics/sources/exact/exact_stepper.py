@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, within
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.devices.device import (
     APPLIED,
@@ -68,10 +68,10 @@ class _Models:
         lines = np.array([branches[FREE]["line"] for branches in self.branches])
         #: The voltage at no load, for one volt of setpoint.
         self.gain: Floats = (lines[:, 1] / (1 - lines[:, 0]))[self.kinds]
-        #: Ω: a source without a limiter has infinite limits, which any factor above 0 keeps.
-        self.stiffness: Floats = np.array([model.stiffness or 1.0 for model in distinct])[
-            self.kinds
-        ]
+        # A source without a limiter has infinite limits, which any factor above 0 keeps.
+        ohms = [model.stiffness or 1.0 for model in distinct]
+        #: What each of the four limits adds to u, for one unit of its value.
+        self.volts_per_limit: Floats = np.array([[z, z, 1.0, 1.0] for z in ohms]).T[:, self.kinds]
         self.passive = all(model.design.passive for model in distinct)
         self.sent = False
 
@@ -168,9 +168,9 @@ class ExactStepper:
         columns[..., LIMIT] = self._limit[:, None]
         signals = apply(self._current_responses().signals, columns).transpose(2, 0, 1)
         if self._log.limits.any:  # A step may overrun a limit by a little, which u itself does not.
-            high, low, top, bottom = (each[..., None] for each in self._bounds())
-            inner = np.clip(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
-            signals[APPLIED] = np.clip(inner, bottom, top)
+            high, low, top, bottom = self._bounds()[..., None]
+            inner = within(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
+            signals[APPLIED] = within(inner, bottom, top)
         return Readings(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
 
     def port(self, drive: Drive, *, disturbed: bool) -> Port:
@@ -223,10 +223,10 @@ class ExactStepper:
         columns[:, LIMIT], columns[:, OUTPUT] = self._limit, state.currents
         return columns
 
-    def _bounds(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """V: the current limits, above the limiter's base, and the voltage limits."""
-        high, low, top, bottom = self._log.limits.values
-        return self._models.stiffness * high, self._models.stiffness * low, top, bottom
+    def _bounds(self) -> Floats:
+        """V: the current limits, above the limiter's base, and the voltage limits, in rows."""
+        bounds: Floats = self._models.volts_per_limit * self._log.limits.values
+        return bounds
 
     def _limit_values(self, side: Ints) -> Floats:
         values: Floats = np.choose(side, [np.zeros(len(side)), *self._log.limits.values])
