@@ -74,6 +74,8 @@ class Device(abc.ABC):
 
     #: The states that are currents, and whose error therefore counts relative to their size too.
     currents: Sequence[int] = ()
+    #: What to tell the user if a state does not come to rest.
+    advice_on_rest = "improve guess, or give each integrator a feedback that stops it"
 
     @property
     @abc.abstractmethod

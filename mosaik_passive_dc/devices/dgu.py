@@ -51,6 +51,7 @@ class DGUEquations(Device):
     limits: CurrentLimits = dataclasses.field(default_factory=CurrentLimits)
 
     currents = (0,)
+    advice_on_rest = "let its law feed excess back to each integrator, so that it stops at a limit"
 
     @property
     def piecewise_affine(self) -> bool:

@@ -47,7 +47,7 @@ class CheckedCalls:
         except (TypeError, ValueError):
             found = f"{answer!r:.80}"
         else:
-            if value.squeeze().shape == tuple(n for n in shape if n != 1):
+            if value.shape == shape or value.squeeze().shape == tuple(n for n in shape if n != 1):
                 return value.reshape(shape)
             found = f"the shape {value.shape}"
         wanted = " by ".join(map(str, shape)) + " real numbers"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mosaik_passive_dc.devices.user.calls import Arguments, CheckedCalls
 
 #: An excess below this part of the voltage is rounding. A law gets 0, which it may test for.
 _ROUNDING = 1e-12
-#: `at_rest` moves each state by this part of its size to see what it does to the command.
+#: `at_rest` moves each state by this part of its size for a finite difference.
 _PROBE = 1e-6
 
 
@@ -42,17 +42,28 @@ class OwnLaw(ArrayLaw):
         return self._calls.each("derivative", calls, (len(x),)).reshape(x.shape)
 
     def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
-        """The user's guess, moved as little as it takes to command u.
+        """The user's guess, moved as little as it takes to command u, and then to rest there.
 
         Far from u a limit would act, and hide the law from the search for the operating point.
         """
+
+        def excess(x: Floats) -> Floats:
+            return u - self.command(x, m)
+
         x = self._calls.each("guess", [(float(m.setpoint[0]),)], (len(self.states),))
-        command, steps = self.command(x, m), _PROBE * np.maximum(np.abs(x), 1.0)
-        moved = [self.command(x + steps * unit[:, None], m) for unit in np.eye(len(x))]
-        slopes = (np.reshape(moved, x.shape) - command) / steps
-        if slopes.any():
-            x = x + slopes * (u - command) / (slopes**2).sum()
+        if len(x):
+            x = _newton_step(excess, x)
+            x = _newton_step(lambda x: self.derivative(x, m, excess(x))[:, 0], x)
         return list(x)
+
+
+def _newton_step(residual: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """The shortest step from the column x towards residual(x) = 0."""
+    here, probes = residual(x), np.diag(_PROBE * np.maximum(np.abs(x[:, 0]), 1.0))
+    slopes = (
+        np.array([residual(x + probe[:, None]) - here for probe in probes]).T / probes.diagonal()
+    )
+    return x - np.linalg.lstsq(slopes, here[:, None])[0]
 
 
 def _points(x: Floats, m: Measurements) -> list[Arguments]:

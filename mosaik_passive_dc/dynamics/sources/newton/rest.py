@@ -79,7 +79,7 @@ def find_rest(model: NonlinearModel, waves: Floats, setpoints: Floats, known: Fl
     raise DeviceError(
         k,
         f"no operating point was found, as {device.states[int(restless.argmax())]} does not come "
-        "to rest; improve guess, or give each integrator a feedback that stops it",
+        f"to rest; {device.advice_on_rest}",
     )
 
 
