@@ -15,6 +15,7 @@ import numpy as np
 
 import mosaik_passive_dc as mpdc
 from benchmarks.grids import Tables, make
+from mosaik_passive_dc.control.design_summary import designs_from_dicts
 from mosaik_passive_dc.control.secondary.tuning import tune
 
 PERIOD, RESOLUTION = 0.02, 1e-6
@@ -41,7 +42,8 @@ def one_by_one(world: mosaik.World, tables: Tables) -> Entities:
     scenario = mpdc.scenario_from_dict(tables)
     primary = mpdc.scenario_from_dict({k: v for k, v in tables.items() if k != "secondary"})
     entities = mpdc.build(world, primary, feedback_period=TICKS)
-    tuning = tune(scenario, {d.name: entities[d.name].extra_info["design"] for d in scenario.dgus})
+    designs = {dgu.name: entities[dgu.name].extra_info["design"] for dgu in scenario.dgus}
+    tuning = tune(scenario, designs_from_dicts(designs))
     team = world.start("Consensus", step_size=TICKS, timeout=tuning.timeout)
     links = world.start("Link", step_size=TICKS)
     agents = {}

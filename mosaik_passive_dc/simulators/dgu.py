@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
+from mosaik_passive_dc.control.design_summary import designs_to_dicts
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, unpack
 from mosaik_passive_dc.dynamics.sources.assembly import (
     assemble_dgus,
@@ -117,14 +118,15 @@ class DGUSimulator(Simulator):
             self._refuse_clashing_states(given.name, given.source.states, model)
         recorded = None if model == "DGU" else {"name", "setpoint"}
         table = given.model_dump(mode="json", include=recorded, exclude_defaults=True)
-        details = {"design": design, "table": table}
+        details = {"design": design.to_dict(), "table": table}
         return self._open_channel(self._register(given.name, model, extra_info=details), group)
 
     def _create_group(self, dgus: Sequence[DGU]) -> Entity:
         group, designs = assemble_dgus(dgus, self._clock)
+        plain = designs_to_dicts(dict(zip(group.names, designs, strict=True)))
         children = [
-            self._register(dgu.name, "DGU", extra_info={"design": design})
-            for dgu, design in zip(dgus, designs, strict=True)
+            self._register(name, "DGU", extra_info={"design": design})
+            for name, design in plain.items()
         ]
         # No name holds a tab, so further groups in one simulator cannot clash with any.
         eid = GROUP_ID + "\t" * sum(name.startswith(GROUP_ID) for name in self._channels)

@@ -10,6 +10,7 @@ import mosaik
 from mosaik.async_scenario import Entity
 from pydantic import BaseModel
 
+from mosaik_passive_dc.control.design_summary import DesignSummary
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
@@ -26,6 +27,10 @@ from mosaik_passive_dc.verdict.design_report import highest_setpoints
 
 #: mosaik's scheduler slows down with the square of the number of simulators.
 MAX_SEPARATE_DGUS = 8
+#: rad/s: an impedance is a resistance if at these it agrees within this part, or so many ohms.
+_VERY_SLOW, _SAME_PART, _SAME_OHMS = (1e-4, 1e-6), 0.01, 1e-6
+#: s: a time that rounding to a tick moves by more gets a warning, as one of at most so many.
+_NOTICEABLE_ROUNDING, _MOST_WARNINGS = 1e-9, 10
 
 
 def build(
@@ -80,8 +85,8 @@ def _timing_warnings(scenario: Scenario, clock: Clock) -> list[str]:
         f"{label} = {seconds:g} becomes {rounded:g}, because time_resolution = "
         f"{clock.resolution:g} s is too coarse for it."
         for label, seconds in times
-        if abs((rounded := clock.seconds(clock.ticks(seconds))) - seconds) > 1e-9
-    ][:10]
+        if abs((rounded := clock.seconds(clock.ticks(seconds))) - seconds) > _NOTICEABLE_ROUNDING
+    ][:_MOST_WARNINGS]
 
 
 def wire(
@@ -101,12 +106,14 @@ def wire(
     if here:  # This lists the failures of all simulators at once.
         design_all(dgu for dgu in scenario.dgus if dgu.name not in own)
     others = {node["sid"] for node in world.entity_graph.nodes.values()}
-    periods = [scenario.secondary and clock.ticks(scenario.secondary.period), feedback_period]
+    periods = [] if feedback_period is None else [feedback_period]
+    if scenario.secondary:
+        periods.append(clock.ticks(scenario.secondary.period))
     network = start(
         world,
         "Network",
         step_size=clock.ticks(simulation.step),
-        feedback_period=[period for period in periods if period is not None],
+        feedback_period=periods,
         **simulation.model_dump(include=set(Integration.model_fields), exclude_unset=True),
     )
     given = _as_given if runs_here(world, "Network") else _as_tables
@@ -151,12 +158,18 @@ def _with_true_droops(scenario: Scenario, own: OwnCode, entities: Mapping[str, E
     dgus = list(scenario.dgus)
     for k, dgu in enumerate(dgus):
         if dgu.name in own:
-            model = Impedance.from_dict(entities[dgu.name].extra_info["design"]["impedance"])
-            slow, slower = model.response([1e-4, 1e-6])
-            if abs(slow - slower) < 0.01 * abs(slower) + 1e-6:
-                ohms = max(round(float(slower.real), 9), 0.0)
+            model = DesignSummary.from_dict(entities[dgu.name].extra_info["design"]).impedance
+            if model and (ohms := _resistance_at_rest(model)) is not None:
                 dgus[k] = dgu.model_copy(update={"virtual_resistance": ohms})
     return scenario.model_copy(update={"dgus": tuple(dgus)})
+
+
+def _resistance_at_rest(model: Impedance) -> float | None:
+    """Ω: to a nanoohm. None if the impedance still changes at very low frequencies."""
+    slow, slower = model.response(_VERY_SLOW)
+    if not abs(slow - slower) < _SAME_PART * abs(slower) + _SAME_OHMS:
+        return None
+    return max(round(float(slower.real), 9), 0.0)
 
 
 def _add_dgus(

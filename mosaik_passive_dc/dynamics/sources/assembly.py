@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.design import Design, analyse_gains
+from mosaik_passive_dc.control.design import Design, analyse_gains, summary_of
+from mosaik_passive_dc.control.design_summary import DesignSummary
 from mosaik_passive_dc.control.dgu import design_all, design_warnings, sampling_caution
 from mosaik_passive_dc.control.equations import (
     current_ratio,
@@ -18,7 +19,6 @@ from mosaik_passive_dc.control.equations import (
     own_law_equations,
     stand_in_equations,
 )
-from mosaik_passive_dc.control.frequency.figures import describe_source, small_signal_figures
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.node import LinearNode, as_matrix
 from mosaik_passive_dc.control.synthesis.general import synthesise
@@ -45,10 +45,10 @@ C = TypeVar("C", bound=Converter)
 
 
 class Assembly(NamedTuple):
-    """A group, and each of its sources' designs as summary.json holds them."""
+    """A group, and what is known of each of its sources' designs."""
 
     group: SourceGroup
-    designs: list[dict[str, Any]]
+    designs: list[DesignSummary]
 
 
 def steppable_together(converters: Iterable[C]) -> list[list[C]]:
@@ -77,12 +77,13 @@ def assemble_dgus(converters: Sequence[Converter], clock: Clock) -> Assembly:
         for text in design_warnings(keys, designs[keys.name]):
             group.notes.append({"kind": "warning", "text": text, "certified": True})
     # A design is that of the equivalent buck, but the small-signal figures are the converter's.
-    described: dict[Hashable, dict[str, Any]] = {}
+    described: dict[Hashable, DesignSummary] = {}
     pairs = list(zip(designs.values(), group.stepper.no_load_impedances(), strict=True))
     for (design, impedance), keys in dict(zip(pairs, converters, strict=True)).items():
-        described[design, impedance] = plain = design.to_dict()
+        summary = summary_of(design)
         if impedance and impedance is not design.impedance:
-            plain.update(small_signal_figures(_in_buck_states(impedance, current_ratio(keys))))
+            summary = summary.with_impedance(_in_buck_states(impedance, current_ratio(keys)))
+        described[design, impedance] = summary
     return Assembly(group, [described[pair] for pair in pairs])
 
 
@@ -113,7 +114,7 @@ def assemble_node(given: MatrixNode, clock: Clock) -> Assembly:
     group = _group([DesignedSource(given.name, given.setpoint, device, design)], clock)
     if doubt := design.doubt():
         group.notes.warn("design", None, f"{given.name}, from t = 0 s: {doubt}.")
-    return Assembly(group, [design.to_dict()])
+    return Assembly(group, [summary_of(design)])
 
 
 def _node_design(node: LinearNode, given: MatrixNode) -> Design:
@@ -136,15 +137,16 @@ def assemble_own_law(keys: Converter, law: Any, clock: Clock) -> Assembly:
     (impedance,) = group.stepper.no_load_impedances()
     if impedance and (caution := sampling_caution(keys, impedance)):
         group.notes.warn("design", None, f"{keys.name}, from t = 0 s: {caution}.")
-    kind = {"controller": "law", "converter": keys.converter, "sample_rate": keys.sample_rate}
-    return Assembly(group, [describe_source(impedance) | kind])
+    kind = DesignSummary(controller="law", converter=keys.converter, sample_rate=keys.sample_rate)
+    return Assembly(group, [kind.with_impedance(impedance)])
 
 
 def assemble_own_source(name: str, source: Any, setpoint: float, clock: Clock) -> Assembly:
     """A user's own source."""
     check_own_object(name, source, Source)
     group = _group([DesignedSource(name, setpoint, OwnSource(source))], clock)
-    return Assembly(group, [describe_source(group.stepper.no_load_impedances()[0])])
+    (impedance,) = group.stepper.no_load_impedances()
+    return Assembly(group, [DesignSummary().with_impedance(impedance)])
 
 
 def _group(sources: Sequence[DesignedSource], clock: Clock) -> SourceGroup:
@@ -152,8 +154,9 @@ def _group(sources: Sequence[DesignedSource], clock: Clock) -> SourceGroup:
     log = LimitLog(names, _limits(names, [each.keys for each in sources]), notes)
     devices = {id(each.device): each for each in sources}.values()
     exact = all(each.device.piecewise_affine for each in devices)
-    # The exact stepper pads all sources to one size, which must hold a stand-in's states too.
-    size = max(len(((exact and each.stand_in) or each.device).states) for each in devices)
+    size = max(len(each.device.states) for each in devices)
+    if exact:  # It pads all sources to one size, which must hold a stand-in's states too.
+        size = max([size, *(len(each.stand_in.states) for each in devices if each.stand_in)])
     setpoints = np.array([each.setpoint for each in sources])
     at_zero = np.zeros((count, size)), np.zeros(count), np.zeros((count, STAGES))
     state = GroupState(clock, *at_zero, setpoints, setpoints.copy())

@@ -46,7 +46,7 @@ class Linearised:
     """`watched` lists the states that the network watches, with None for any other signal."""
 
     def __init__(self, slopes: Slopes, watched: Sequence[int | None]) -> None:
-        self.slopes, self._watched = slopes, watched
+        self.slopes, self.watched = slopes, watched
         self._resolvent = functools.lru_cache(maxsize=_KEPT_LENGTHS)(self._resolve)
 
     def _resolve(self, seconds: float) -> _Resolvent:
@@ -55,8 +55,8 @@ class Linearised:
         inverse = np.linalg.inv(RATES[:, None, None] / seconds * np.eye(size) - J[:, None])
         response = (inverse @ b[:, None, :, None])[..., 0]
         Z = -(response @ C[..., None])[..., 0]
-        watched_Z = np.zeros((count, len(self._watched), MODES), dtype=complex)
-        for row, state in enumerate(self._watched):
+        watched_Z = np.zeros((count, len(self.watched), MODES), dtype=complex)
+        for row, state in enumerate(self.watched):
             if state is not None:
                 watched_Z[:, row] = -response[..., state]
         blocks = np.tensordot(inverse, BLOCKS, (1, 0)).real.transpose(0, 3, 1, 4, 2)

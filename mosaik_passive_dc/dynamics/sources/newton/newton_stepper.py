@@ -28,19 +28,13 @@ from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
 from mosaik_passive_dc.dynamics.sources.newton.curves import Curves
 from mosaik_passive_dc.dynamics.sources.newton.rest import find_rest
-from mosaik_passive_dc.dynamics.sources.newton.slopes import UNKNOWN_SCALE, NonlinearModel, Slopes
+from mosaik_passive_dc.dynamics.sources.newton.scales import Scales
+from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel
 from mosaik_passive_dc.dynamics.sources.newton.stage_iteration import StageIteration
 from mosaik_passive_dc.dynamics.sources.newton.transfer import model_message, stacked
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState, Readings
 from mosaik_passive_dc.errors import InputError, RunError
 
-#: A state's typical size is what moves the voltage by this part of its level.
-_TYPICAL_MOVE = 1e-2
-#: V for one unit of a state: below this, the state does not act on the voltage.
-_NO_INFLUENCE = 1e-9
-#: As parts of the fastest pole, the complex frequencies at which that influence is measured. On
-#: this ray no pole of a stable source is near, and one of an unstable source seldom.
-_PROBING_RAY = np.logspace(-4, 1, 11) * np.exp(0.9j)
 #: 1/s: any rate that is unlikely to be a pole.
 _ODD_RATE = 731.0
 #: 1/F: for a voltage that the output current moves only through other states.
@@ -54,38 +48,23 @@ class NewtonStepper:
         self.state, self._log, self._sources = state, log, sources
         running, resting = self._devices()
         self.attributes = running.attributes
-        unlimited, scale = resting.unlimited(), np.full((len(resting.states), 1), UNKNOWN_SCALE)
         with self._blaming():
-            guess = unlimited.guess(state.setpoints)
-            level = np.maximum(np.abs(unlimited.voltage(guess[:, None])[0]), state.setpoints)
-            first = NonlinearModel(unlimited, np.repeat(scale, len(sources), axis=1))
-            slopes = first.slopes(guess, state.currents, state.setpoints)
-        level[level == 0] = 1.0
-        influence = _influence(slopes)
-        felt = influence > _NO_INFLUENCE
-        scale = np.where(felt, _TYPICAL_MOVE * level[:, None] / (influence + ~felt), UNKNOWN_SCALE)
-        #: Where the sources rest, the slopes near there with no load, and the highest level in V.
-        self._resting = NonlinearModel(resting, scale.T, law_is_known=not sources[0].external)
-        self._no_load_slopes, self._level, self._model_sent = slopes, float(level.max()), False
+            self._scales = Scales.of(resting.unlimited(), state.setpoints)
+        #: Where the sources rest, and whether the network has been sent that.
+        self._resting = NonlinearModel(
+            resting, self._scales.sizes, law_is_known=not sources[0].external
+        )
+        self._model_sent = False
+        scales = self._scales.first(len(running.states))  # A stand-in may have more.
 
         # The network watches the currents, a battery's voltage, and then every state.
-        own = slice(len(running.states))  # A stand-in may have more.
-        self._watched: list[int | None] = [*running.currents]
-        weights = [CURRENT] * len(running.currents)
+        leading: dict[int | None, float] = dict.fromkeys(running.currents, CURRENT)
         if log.limits.batteries.any:
-            self._watched.append(None)
-            weights.append(0.0)
-        self._watched += range(own.stop)
-        of_states = np.where(felt, influence, CURRENT)[:, own]
-        self._watch = pack_watch(np.hstack([np.tile(weights, (len(sources), 1)), of_states]))
-
-        self._iteration = StageIteration(
-            NonlinearModel(running, scale.T[own]),
-            state,
-            Slopes(slopes.J[:, own, own], slopes.b[:, own], slopes.C[:, own]),
-            influence[:, own] / level[:, None],
-            self._watched,
-        )
+            leading[None] = 0.0
+        self._watched = [*leading, *range(len(running.states))]
+        weights = np.tile([*leading.values()], (len(sources), 1))
+        self._watch = pack_watch(np.hstack([weights, scales.error_weights]))
+        self._iteration = StageIteration(running, state, scales, self._watched)
         #: Whether the step under way is quasi-static, and the sides at the points last read.
         self._aimed = False
         self._sides: Ints = np.full((0, len(sources)), FREE)
@@ -138,7 +117,7 @@ class NewtonStepper:
         return np.maximum(voltages, setpoints)
 
     def elastances(self) -> Floats:
-        J, b, C = self._no_load_slopes
+        J, b, C = self._scales.slopes
         response = np.linalg.solve(_ODD_RATE * np.eye(J.shape[1]) - J, b[..., None])[..., 0]
         if len(stiff := np.flatnonzero(np.vecdot(C, response) == 0)):
             raise InputError(
@@ -156,7 +135,7 @@ class NewtonStepper:
             with np.errstate(all="ignore"):
                 return Curves(model, self.state.setpoints).impedances(waves)[0]
         except DeviceError:
-            return [model.impedance(self._no_load_slopes, k) for k in range(len(waves))]
+            return [model.impedance(self._scales.slopes, k) for k in range(len(waves))]
 
     def rest(self, waves: Floats) -> Floats:
         model, setpoints = self._resting, self.state.setpoints
@@ -166,7 +145,7 @@ class NewtonStepper:
 
     def set_voltages(self, voltages: Floats) -> None:
         with self._blaming():
-            self._iteration.set_voltages(voltages, self._level)
+            self._iteration.set_voltages(voltages)
 
     def cost(self, waves: Floats) -> None:
         """The theory gives none for a nonlinear source."""
@@ -199,7 +178,7 @@ class NewtonStepper:
             if self.state.ahead is not None:
                 iteration.improve(ends)
             else:
-                iteration.begin(ends, self._level, disturbed=disturbed)
+                iteration.begin(ends, disturbed=disturbed)
                 self._aimed = "target" in drive
                 if self._aimed:
                     waves = unpack(drive["target"])
@@ -239,13 +218,3 @@ class NewtonStepper:
         except DeviceError:  # The next round meets the same failure, and the step is refused.
             return np.zeros(currents.T.shape)
         return np.broadcast_to(outputs.source_side_voltage, currents.shape).T
-
-
-def _influence(slopes: Slopes) -> Floats:
-    """V for one unit of each state, as (sources, states): the most that it does to the voltage."""
-    J, _, C = slopes
-    fastest = np.abs(np.linalg.eigvals(J)).max(axis=1)[:, None] + _NO_INFLUENCE
-    s = (fastest * _PROBING_RAY)[..., None, None]
-    response = C[:, None, None] @ np.linalg.inv(np.eye(J.shape[1]) - J[:, None] / s)
-    influence: Floats = np.abs(response[:, :, 0]).max(axis=1)
-    return influence

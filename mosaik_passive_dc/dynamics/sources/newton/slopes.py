@@ -22,8 +22,6 @@ _SHORTER = (30, 900, 27_000)
 _CURVATURE = 1e-3
 #: The rounding of a sum, as a part of its terms, and a slope that counts as 0.
 _ROUNDING, _ZERO_SLOPE = 1e-14, 1e-12
-#: The typical size of a state of which nothing is known.
-UNKNOWN_SCALE = 1e-3
 
 
 class Slopes(NamedTuple):

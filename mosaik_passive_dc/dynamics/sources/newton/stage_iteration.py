@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.devices.device import DeviceError
+from mosaik_passive_dc.devices.device import Device, DeviceError
 from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
 from mosaik_passive_dc.dynamics.sources.newton.linearised import Linearised, LinearStep
-from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel, Slopes
+from mosaik_passive_dc.dynamics.sources.newton.scales import Scales
+from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState
 
 #: The stage equations count as solved when a correction is this part of the voltage level.
@@ -32,16 +33,13 @@ class StageIteration:
     """The steps that start at the group's present state."""
 
     def __init__(
-        self,
-        model: NonlinearModel,
-        state: GroupState,
-        slopes: Slopes,
-        weights: Floats,
-        watched: Sequence[int | None],
+        self, device: Device, state: GroupState, scales: Scales, watched: Sequence[int | None]
     ) -> None:
-        """`weights` give a change of each state as a part of its source's voltage level."""
-        self.model, self._state, self._weights, self._watched = model, state, weights, watched
-        self.linearised = Linearised(slopes, watched)
+        self.model, self._state = NonlinearModel(device, scales.sizes), state
+        #: A change of each state, as a part of its source's voltage level.
+        self._weights = scales.influence / scales.level[:, None]
+        self._voltage_error = _VOLTAGE_ERROR * scales.level.max()
+        self.linearised = Linearised(scales.slopes, watched)
         #: Counts the linearisations, and says whether the last one may no longer fit.
         self.version, self._stale = 0, True
         #: By their ends: the steps that have been sent, and how many rounds they have had.
@@ -50,12 +48,12 @@ class StageIteration:
         #: V: the voltages as the network has them.
         self._voltage: Floats = np.zeros(len(state.x))
 
-    def set_voltages(self, voltages: Floats, level: float) -> None:
+    def set_voltages(self, voltages: Floats) -> None:
         """Move the states as little as it takes to give these voltages."""
         self._voltage, state, C = voltages, self._state, self.linearised.slopes.C
         for _ in range(_MOST_VOLTAGE_STEPS):
             misses = voltages - self.model.device.voltage(state.x.T[:, None])[0]
-            if np.abs(misses).max() < _VOLTAGE_ERROR * level:
+            if np.abs(misses).max() < self._voltage_error:
                 break
             state.x += C * (misses / np.vecdot(C, C))[:, None]
 
@@ -67,14 +65,14 @@ class StageIteration:
         # The slopes still fit if the planned step stood after a single round.
         self._stale |= state.now < max(self.steps) or self._rounds != 1
 
-    def begin(self, ends: Sequence[int], level: float, *, disturbed: bool) -> None:
+    def begin(self, ends: Sequence[int], *, disturbed: bool) -> None:
         """Make a first guess of the steps to these ends."""
         state, self._rounds = self._state, 0
-        self.set_voltages(self._voltage, level)  # A curved voltage misses the network's a little.
+        self.set_voltages(self._voltage)  # A curved voltage misses the network's a little.
         x = state.x.T
-        self._drift = self.model.device.derivative(
-            x[:, None], state.currents[None], state.references
-        )
+        rates = self.model.device.derivative(x[:, None], state.currents[None], state.references)
+        #: x' at the step's start, as (sources, 1, states).
+        self._drift = rates.transpose(2, 1, 0)
         if self._stale or disturbed:
             self._linearise(x, state.currents)
         self.steps = {end: self._first_guess(end) for end in ends}
@@ -102,7 +100,7 @@ class StageIteration:
 
     def _linearise(self, x: Floats, currents: Floats) -> None:
         slopes = self.model.slopes(x, currents, self._state.references)
-        self.linearised, self._stale = Linearised(slopes, self._watched), False
+        self.linearised, self._stale = Linearised(slopes, self.linearised.watched), False
         self.version += 1
 
     def _first_guess(self, end: int) -> LinearStep:
@@ -110,7 +108,7 @@ class StageIteration:
         state, linearised, seconds = self._state, self.linearised, self._state.seconds_to(end)
         currents = np.repeat(state.currents[:, None], STAGES, axis=1)
         unchanged = np.zeros((len(currents), STAGES, state.x.shape[1]))
-        correction = linearised.correction(seconds, unchanged, self._drift.transpose(2, 1, 0))
+        correction = linearised.correction(seconds, unchanged, self._drift)
         no_rise = np.zeros_like(currents)
         step = linearised.through(seconds, state.x[:, None], no_rise, currents, correction)
         one_tick = end == state.origin + 1
