@@ -28,6 +28,8 @@ from mosaik_passive_dc.study.results import Results
 from mosaik_passive_dc.study.wiring import MAX_SEPARATE_DGUS, dgu_groups, wire
 
 _MAX_PROCESSES = 32
+#: s: how often a notebook's run looks for the stop button.
+_POLLING = 0.1
 
 
 def run(
@@ -65,13 +67,15 @@ def execute(
 ) -> Results:
     """Run a scenario, into `folder` if given. One that stops early comes back incomplete."""
     work = functools.partial(_execute, scenario, processes, own or OwnCode(), folder, report)
+    return _in_a_thread(work, listeners) if _loop_is_running() else work(listeners)
+
+
+def _loop_is_running() -> bool:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
-        pass
-    else:
-        return _in_a_thread(work, listeners)
-    return work(listeners)
+        return False
+    return True
 
 
 def _in_a_thread(work: Callable[[Listeners], Results], listeners: Listeners) -> Results:
@@ -88,7 +92,7 @@ def _in_a_thread(work: Callable[[Listeners], Results], listeners: Listeners) -> 
         future = pool.submit(work, dataclasses.replace(listeners, progress=progress))
         while not future.done():
             try:  # On Windows only a wait that ends can be interrupted.
-                concurrent.futures.wait([future], timeout=0.1)
+                concurrent.futures.wait([future], timeout=_POLLING)
             except KeyboardInterrupt:
                 stop.set()
         return future.result()

@@ -28,7 +28,8 @@ def _diagonalise() -> tuple[Complexes, Complexes, Complexes]:
     rates, vectors = np.linalg.eig(slopes)
     kept = np.argsort(rates.imag)[-MODES:]  # The real one, then one of each pair.
     rates, vectors = rates.astype(complex), vectors.astype(complex)
-    return rates[kept], np.linalg.inv(vectors)[kept].T, (vectors[:, kept] * [1, 2, 2]).T
+    with_conjugates = vectors[:, kept] * [1, 2, 2]  # A pair adds up to twice its real part.
+    return rates[kept], np.linalg.inv(vectors)[kept].T, with_conjugates.T
 
 
 #: `stages @ TO_MODES` gives phasors, and `(phasors @ FROM_MODES).real` the stages again.

@@ -1,4 +1,4 @@
-"""The lines and loads during a run: solves steps, keeps those that stand, and applies changes."""
+"""The lines and loads during a run: it solves steps, commits them, and applies changes."""
 
 from __future__ import annotations
 

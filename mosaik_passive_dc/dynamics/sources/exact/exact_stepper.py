@@ -235,7 +235,7 @@ class ExactStepper:
     def _step_port(self, end: int) -> StepPort:
         assert self._responses is not None
         response = self._responses.over(self.state.seconds_to(end))
-        e = apply(response.free, self._start)
+        e = apply(response.e, self._start)
         return {
             "e": pack(e[:, :STAGES]),
             "Z": response.Z,

@@ -23,6 +23,8 @@ from mosaik_passive_dc.dynamics.exchange.messages import Packed, pack
 
 #: For each stage, from the three phasors to: the response to a constant, then to each stage.
 _WEIGHTS = FROM_MODES.T[:, None, :] * np.vstack([CONSTANT, TO_MODES])
+#: How many step lengths are kept: between these two, and about so many over all DGUs.
+_FEWEST_KEPT, _MOST_KEPT, _KEPT_IN_ALL = 8, 128, 30_000
 
 
 class Response(NamedTuple):
@@ -31,15 +33,15 @@ class Response(NamedTuple):
     #: From (state, setpoint, limit, stage currents) to the state, stage by stage.
     states: Floats
     #: From a DGU's column to e for the voltage, and then for the watched signals.
-    free: Floats
+    e: Floats
     Z: Packed
     watched_Z: Packed
 
 
 def apply(matrices: Floats, columns: Floats) -> Floats:
     """Multiply each DGU's column, or columns, by its own matrix or by the one that all share."""
-    if len(matrices) == 1:
-        flat: Floats = columns.reshape(-1, columns.shape[-1]).dot(matrices[0])  # No slow batch.
+    if len(matrices) == 1:  # One plain product is much faster than a batch of them.
+        flat: Floats = columns.reshape(-1, columns.shape[-1]).dot(matrices[0])
         return flat.reshape(*columns.shape[:-1], -1)
     if columns.ndim == 3:
         return columns @ matrices
@@ -50,6 +52,7 @@ class Responses:
     """Computes and keeps the responses of DGUs whose states all have the same size."""
 
     def __init__(self, regimes: Sequence[Regime], watched: int) -> None:
+        """The voltage is sent, and then the next `watched` of the regimes' signals."""
         distinct = {regime: k for k, regime in enumerate(dict.fromkeys(regimes))}
         self._kinds = np.array([distinct[regime] for regime in regimes])
         self._matrix = np.array([regime.matrix for regime in distinct])[:, None]
@@ -58,13 +61,13 @@ class Responses:
         self.signals = self._for_each(signals)
         #: For each DGU and watched signal: whether it follows the output current at once.
         self.jumps = signals[self._kinds, 1 : 1 + watched, OUTPUT] != 0
-        self._seen = signals[:, : 1 + watched]
+        self._sent = signals[:, : 1 + watched]
         size = self._matrix.shape[2]
         self._rates = RATES[:, None, None] * np.eye(size)
-        self._held = np.eye(size, size + 2 + STAGES)
-        self.over = functools.lru_cache(maxsize=max(8, min(128, 30_000 // len(regimes))))(
-            self._compute
-        )
+        self._start = np.eye(size, size + 2 + STAGES)
+        kept = max(_FEWEST_KEPT, min(_MOST_KEPT, _KEPT_IN_ALL // len(regimes)))
+        #: The response over a step of so many seconds.
+        self.over = functools.lru_cache(maxsize=kept)(self._compute)
 
     def _for_each(self, matrices: Floats) -> Floats:
         transposed = matrices.swapaxes(1, 2)
@@ -72,22 +75,25 @@ class Responses:
 
     def _compute(self, seconds: float) -> Response:
         kinds, _, size, _ = self._matrix.shape
+        # At each of the step's complex frequencies s, the states change by (s − A)⁻¹ x'.
         phasors = np.linalg.solve(self._rates / seconds - self._matrix[..., :size], self._matrix)
-        own = _WEIGHTS[:, 0] @ phasors[..., :OUTPUT].reshape(kinds, MODES, -1)
-        own = own.real.reshape(kinds, STAGES, size, -1)
-        loaded = _WEIGHTS[:, 1:] @ phasors[:, None, :, :, OUTPUT]
-        stages = np.concatenate([own, loaded.real.swapaxes(2, 3)], axis=3) + self._held
+        unloaded = _WEIGHTS[:, 0] @ phasors[..., :OUTPUT].reshape(kinds, MODES, -1)
+        unloaded = unloaded.real.reshape(kinds, STAGES, size, -1)
+        by_current = _WEIGHTS[:, 1:] @ phasors[:, None, :, :, OUTPUT]
+        stages = np.concatenate([unloaded, by_current.real.swapaxes(2, 3)], axis=3) + self._start
 
-        seen, by_state = self._seen, self._seen[:, None, :, :size]
-        free = np.zeros((kinds, seen.shape[1], 1 + STAGES, size + 3))
-        free[:, :, 1:, :OUTPUT] = (by_state @ own).swapaxes(1, 2)
-        free[:, 1:, :, :OUTPUT] += seen[:, 1:, None, :OUTPUT]
-        free[:, 1:, 0, OUTPUT] = seen[:, 1:, OUTPUT]
-        gain = (by_state @ phasors[..., OUTPUT:])[..., 0].swapaxes(1, 2) + seen[..., OUTPUT:]
+        # e has the voltage's changes at the stages. A watched signal has values instead, with the
+        # one at the start in front.
+        sent, by_state = self._sent, self._sent[:, None, :, :size]
+        e = np.zeros((kinds, sent.shape[1], 1 + STAGES, size + 3))
+        e[:, :, 1:, :OUTPUT] = (by_state @ unloaded).swapaxes(1, 2)
+        e[:, 1:, :, :OUTPUT] += sent[:, 1:, None, :OUTPUT]
+        e[:, 1:, 0, OUTPUT] = sent[:, 1:, OUTPUT]
+        gain = (by_state @ phasors[..., OUTPUT:])[..., 0].swapaxes(1, 2) + sent[..., OUTPUT:]
         Z = np.ascontiguousarray(-gain[self._kinds]).view(float)
         return Response(
             self._for_each(stages.reshape(kinds, STAGES * size, -1)),
-            self._for_each(free.reshape(kinds, -1, size + 3)[:, 1:]),
+            self._for_each(e.reshape(kinds, -1, size + 3)[:, 1:]),
             pack(Z[:, 0]),
             pack(Z[:, 1:]),
         )
