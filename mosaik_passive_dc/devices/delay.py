@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
 
 #: The Padé form of that delay is (1 + ZERO x)/(1 + FIRST x + SECOND x²), with x = sT.
@@ -50,7 +50,7 @@ class Sampled(ArrayLaw):
             (fresh - delayed) / lag,
         ]
 
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
-        own = self.law.at_rest(m, u)
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
+        own = self.law.at_rest(m, u, limited)
         command = self.law.command(np.reshape(own, (len(own), *np.shape(u))), m)
         return [*own, command, (FIRST - ZERO) / SECOND * command]

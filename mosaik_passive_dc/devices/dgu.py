@@ -159,7 +159,7 @@ class DGUEquations(Device):
         converter = self.converter.unsaturated()
         return dataclasses.replace(self, converter=converter, limits=CurrentLimits())
 
-    def resting_command(self, x: Floats) -> Signal:
+    def resting_command(self, x: Floats | Sequence[Floats]) -> Signal:
         """V: the u under which the inductor's current stays as it is."""
         return self.converter.command_for(x[1], self.converter.r * x[0])
 
@@ -173,11 +173,9 @@ class DGUEquations(Device):
         """The states where the grid meets the droop line, or the limit that comes before it."""
         z = self.virtual_resistance
         free_voltage = (grid.resistance * setpoint + z * grid.voltage) / (grid.resistance + z)
-        i, v = filter_states = np.array(
-            self.converter.operating_point(grid, free_voltage, self.limits)
-        )
-        m = Measurements(i, v, grid.current_at(v), setpoint)
-        return np.array([i, v, *self.law.at_rest(m, self.resting_command(filter_states))])
+        i, v = self.converter.operating_point(grid, free_voltage, self.limits)
+        m, u = Measurements(i, v, grid.current_at(v), setpoint), self.resting_command([i, v])
+        return np.array([i, v, *self.law.at_rest(m, u, limited=v != free_voltage)])
 
     @property
     def delivering(self) -> Bools | bool:

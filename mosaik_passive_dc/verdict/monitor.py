@@ -114,7 +114,7 @@ class StabilityMonitor:
         circuit, layout, curves = self._network.circuit, self._network.layout, self._check.curves
         sinks, loaded = circuit.sinks, circuit.shunt > 0
         loaded[layout.dgu_bus[curves.absorbing]] = True
-        loaded[sinks.bus[np.maximum(sinks.current, sinks.power)[:, 0] > 0]] = True
+        loaded[sinks.bus[sinks.consumes]] = True
         drawing = np.zeros(layout.size, dtype=bool)
         drawing[circuit.islands[loaded]] = True
         sources = np.append(layout.dgu_bus[curves.delivering], sinks.bus)
@@ -153,8 +153,8 @@ class StabilityMonitor:
         modes = self._check.stability.modes(circuit, voltages, finding.impedances)
         incomplete = modes is None
         if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
-            coils = circuit.closed & (layout.inductance > 0)
-            rates = layout.resistance[coils] / layout.inductance[coils]
+            coils = layout.rl_lines.only(circuit.closed & layout.rl_lines.inductive)
+            rates = 1 / coils.time_constant()
             ringing = complex(-rates.min(initial=_VERY_FAST) / 2, _VERY_FAST)
             poles = [model.poles for model in set(finding.impedances)]
             modes = np.unique(np.concatenate([*poles, [ringing]]))

@@ -92,10 +92,8 @@ class AveragedConverter(abc.ABC):
         """
         free = (self.g * free_voltage + grid.current_at(free_voltage)) / self.current_ratio
         i = np.clip(free, limits.low, limits.high)
-        v = (grid.voltage + grid.resistance * self.current_ratio * i) / (
-            1 + self.g * grid.resistance
-        )
-        return i, v
+        fed = grid.voltage + grid.resistance * self.current_ratio * i
+        return i, np.where(i == free, free_voltage, fed / (1 + self.g * grid.resistance))
 
 
 class SpiceNodes(NamedTuple):

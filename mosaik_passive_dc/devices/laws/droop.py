@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
 
 
@@ -44,8 +44,8 @@ class DroopLaw(ArrayLaw):
     def derivative(self, x: Floats, m: Measurements, excess: Signal) -> list[Signal]:
         return [self.droop_error(m) + excess / (self.integral_gain * self.windup_time)]
 
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
         without_integrator = self.command(np.zeros(1), m)
         # At a limit the droop error lasts, and the command rests beyond u to balance it.
-        wound_up = self.droop_error(m) * self.windup_time
+        wound_up = np.where(limited, self.droop_error(m) * self.windup_time, 0.0)
         return [(u - without_integrator) / self.integral_gain + wound_up]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
 
@@ -38,9 +38,9 @@ class OnEquivalentBuck(ArrayLaw):
         buck_excess = (across(m.v, excess) - across(m.v, 0.0)) / self.converter.current_ratio
         return self.law.derivative(x, self._of_buck(m), buck_excess)
 
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
         buck_u = m.v + self.converter.inductor_voltage(m.v, u) / self.converter.current_ratio
-        return self.law.at_rest(self._of_buck(m), buck_u)
+        return self.law.at_rest(self._of_buck(m), buck_u, limited)
 
     def _of_buck(self, m: Measurements) -> Measurements:
         return Measurements(self.converter.current_ratio * m.i, m.v, m.i_out, m.setpoint)

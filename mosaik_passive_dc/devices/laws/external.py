@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
 
 
@@ -19,5 +19,5 @@ class ExternalLaw(ArrayLaw):
     def command(self, x: Floats, m: Measurements) -> Signal:
         return m.setpoint
 
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
         return []

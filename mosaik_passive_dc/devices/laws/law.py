@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 
 
 class Measurements(NamedTuple):
@@ -68,5 +68,5 @@ class ArrayLaw(Law):
         return None
 
     @abc.abstractmethod
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
-        """x, or an estimate of it, while the converter rests at `m` under this u."""
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
+        """x, or an estimate of it, at rest at `m` under this u. `limited`: a limit holds it."""

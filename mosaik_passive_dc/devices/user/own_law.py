@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Signal
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Law, Measurements
 from mosaik_passive_dc.devices.user.calls import Arguments, CheckedCalls
 
@@ -41,8 +41,8 @@ class OwnLaw(ArrayLaw):
         calls = [(state, measured, volts) for (state, measured), volts in points]
         return self._calls.each("derivative", calls, (len(x),)).reshape(x.shape)
 
-    def at_rest(self, m: Measurements, u: Floats) -> list[Floats]:
-        """The user's guess, moved as little as it takes to command u, and then to rest there.
+    def at_rest(self, m: Measurements, u: Floats, limited: Bools) -> list[Floats]:
+        """The user's guess, moved as little as it takes to command u, and to rest at a limit.
 
         Far from u a limit would act, and hide the law from the search for the operating point.
         """
@@ -53,6 +53,7 @@ class OwnLaw(ArrayLaw):
         x = self._calls.each("guess", [(float(m.setpoint[0]),)], (len(self.states),))
         if len(x):
             x = _newton_step(excess, x)
+        if len(x) and limited.any():
             x = _newton_step(lambda x: self.derivative(x, m, excess(x))[:, 0], x)
         return list(x)
 

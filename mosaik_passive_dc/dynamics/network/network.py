@@ -114,11 +114,9 @@ class Network:
         self.ledger[TAKEN, sinks.loads] += taken @ weights
         if sinks.curtails:
             self.ledger[WITHHELD, sinks.loads] += sinks.withheld(voltages) @ weights
-        if (starved := voltages < sinks.min_voltage).any():
-            demand = sinks.power + sinks.current * layout.nominal[sinks.bus, None]
-            self.ledger[UNSERVED, sinks.loads] += (
-                starved * np.maximum(demand - taken, 0)
-            ) @ weights
+        if (voltages < sinks.min_voltage).any():
+            unserved = sinks.unserved(voltages, layout.nominal[sinks.bus, None])
+            self.ledger[UNSERVED, sinks.loads] += unserved @ weights
 
     def change(self, changes: Sequence[Change]) -> bool:
         """Apply changes at the present step boundary. Return whether any is one."""
@@ -142,7 +140,7 @@ class Network:
         """At a bus with nothing to take it up, a change of the loads cuts the lines' currents."""
         layout, before = self.layout, self._currents
         after = allowed_currents(circuit, before)
-        cut = (np.abs(after) < np.abs(before) * (1 - _CUT) - _CUT) & (layout.inductance > 0)
+        cut = (np.abs(after) < np.abs(before) * (1 - _CUT) - _CUT) & layout.rl_lines.inductive
         lost = self._jump(circuit, cut, after, chopped=True)
         for k in np.flatnonzero(cut).tolist():
             ends = layout.from_bus[k], layout.to_bus[k]

@@ -95,7 +95,7 @@ def _table(attribute: str, circuit: Circuit, state: Floats) -> Floats:
     if attribute == "I[A]":
         return currents
     if attribute == "P_loss[W]":
-        return circuit.layout.resistance * currents**2
+        return circuit.layout.rl_lines.loss(currents)
     if attribute == "P[W]":
         return circuit.load_power(voltages[:, None])[:, 0]
     return circuit.islands.astype(float)
