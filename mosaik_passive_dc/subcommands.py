@@ -102,7 +102,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def report(arguments: argparse.Namespace) -> int:
     """draw a stored folder's report again"""
-    from mosaik_passive_dc.study.output import redraw
+    from mosaik_passive_dc.study.output.pages import redraw
 
     with _writing(arguments.folder):
         names = redraw(arguments.folder, arguments.figures)
@@ -139,7 +139,7 @@ def design(arguments: argparse.Namespace) -> int:
     say("warning", "\n".join(found["warnings"]))
     print(json.dumps(found, indent=2) if arguments.json else design_text(found))
     if arguments.out:
-        from mosaik_passive_dc.study.output import save_design
+        from mosaik_passive_dc.study.output.pages import save_design
 
         with _writing(arguments.out):
             save_design(found, scenario, arguments.out, arguments.figures)

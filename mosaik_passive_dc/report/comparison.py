@@ -14,9 +14,9 @@ from mosaik_passive_dc.report.pictures.drawing import WIDTH, legend, plain, save
 from mosaik_passive_dc.report.pictures.panels import label_time
 from mosaik_passive_dc.report.words import Calendar, count, figure, shorten
 from mosaik_passive_dc.results.cases import Case, metric_rows
-from mosaik_passive_dc.results.folder import Folder
+from mosaik_passive_dc.results.files.folder import Folder
+from mosaik_passive_dc.results.files.spreadsheet import write_table
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
-from mosaik_passive_dc.results.spreadsheet import write_table
 
 TABLE, PLOT, INDEX = "sweep.csv", "sweep.png", "sweep.json"
 _VECTORS = ("sweep.svg", "sweep.pdf")

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from mosaik_passive_dc.report.designs import Plain
 from mosaik_passive_dc.report.findings import Findings
-from mosaik_passive_dc.report.pictures.course import Course
 from mosaik_passive_dc.report.pictures.diagram import diagram
 from mosaik_passive_dc.report.pictures.drawing import save_figure
 from mosaik_passive_dc.report.pictures.panels import close_up, overview
+from mosaik_passive_dc.report.pictures.run_charts import RunCharts
 from mosaik_passive_dc.report.pictures.stability import (
     bode,
     bode_figure,
@@ -33,7 +33,7 @@ def design_figures(report: Plain) -> Makers:
     }
 
 
-def run_figures(findings: Findings, course: Course) -> Makers:
+def run_figures(findings: Findings, course: RunCharts) -> Makers:
     """The figures of a run."""
 
     def whole(*keys: str) -> Figure | None:

@@ -19,10 +19,10 @@ from mosaik_passive_dc.report.words import (
     quantity,
     shorten,
 )
+from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.curves import extremes
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.summary import EventMetrics, Extreme, Spells, Summary
-from mosaik_passive_dc.results.traces import Traces
+from mosaik_passive_dc.results.summary import EventMetrics, Extreme, SummaryFile, TimeSpent
 
 #: How each kind of evidence for stability is announced, and whether it is good news.
 STABILITY = {
@@ -61,7 +61,7 @@ class Findings:
     """A summary's contents for people. Tables have at most `most` rows."""
 
     def __init__(self, outcome: Outcome, most: int) -> None:
-        self.traces, self.most = Traces(outcome), most
+        self.traces, self.most = ColumnGroups(outcome), most
         self.summary = _filled(outcome)
         table = self.traces.table
         self.end = float(table.row(len(table) - 1)[0]) if len(table) else 0.0
@@ -261,7 +261,7 @@ class Findings:
             for cause, each in causes.items()
         ]
 
-        def when(each: Spells) -> str:
+        def when(each: TimeSpent) -> str:
             start, end = max(spans := each["intervals"], key=lambda span: span[1] - span[0])
             others = f", the longest of {len(spans):,} times" if len(spans) > 1 else ""
             return f"{moment(start)} to {moment(end)}{others}"
@@ -341,7 +341,7 @@ class Findings:
         ]
 
 
-def _filled(outcome: Outcome) -> Summary:
+def _filled(outcome: Outcome) -> SummaryFile:
     """The summary, with stand-ins for what the first release did not store."""
     given = outcome.summary
     earlier: dict[str, object] = {
@@ -360,4 +360,4 @@ def _filled(outcome: Outcome) -> Summary:
         ("current_change", "moved_current", "moved_current_at", "moved_current_time")
     )
     events: list[EventMetrics] = [unmeasured | unmoved | e for e in given.get("events", ())]
-    return cast("Summary", {**earlier, **given, "events": events})
+    return cast("SummaryFile", {**earlier, **given, "events": events})

@@ -19,9 +19,9 @@ from mosaik_passive_dc.report.words import (
     quantity,
 )
 from mosaik_passive_dc.results.cases import SEVERITIES, Outage
-from mosaik_passive_dc.results.folder import Folder
+from mosaik_passive_dc.results.files.folder import Folder
+from mosaik_passive_dc.results.files.spreadsheet import write_table
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
-from mosaik_passive_dc.results.spreadsheet import write_table
 from mosaik_passive_dc.results.summary import EventMetrics
 
 TABLE, PAGE, INDEX = "screen.csv", "screen.html", "screen.json"

@@ -21,9 +21,9 @@ from mosaik_passive_dc.report.designs import Plain
 from mosaik_passive_dc.report.findings import Findings, standing
 from mosaik_passive_dc.report.pictures import stability
 from mosaik_passive_dc.report.pictures.charts import DEAD, Chart
-from mosaik_passive_dc.report.pictures.course import MAX_ONSETS, Course
 from mosaik_passive_dc.report.pictures.diagram import MAX_BUSES, diagram
 from mosaik_passive_dc.report.pictures.drawing import svg_of
+from mosaik_passive_dc.report.pictures.run_charts import MAX_ONSETS, RunCharts
 
 MAX_ROWS = 200
 _MAX_DESIGNS = 50
@@ -31,7 +31,7 @@ _MAX_SCENARIO = 500_000
 _WEB = importlib.resources.files("mosaik_passive_dc.report") / "web"
 
 
-def report_page(findings: Findings, course: Course) -> str:
+def report_page(findings: Findings, course: RunCharts) -> str:
     """The text of report.html."""
     summary, tables = findings.summary, findings.summary["scenario"]
     charts = {key: course.chart(key) for key in course.keys}

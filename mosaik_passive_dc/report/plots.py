@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import split_column
 from mosaik_passive_dc.report.pictures.drawing import legend
+from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.traces import Traces
 
 
 def plot_columns(results: Outcome, chosen: Sequence[str], ax: Axes | None) -> Axes:
     """Draw every row of the chosen columns, or of the bus voltages, on the given or new axes."""
-    traces, names = Traces(results), list(results)
+    traces, names = ColumnGroups(results), list(results)
     chosen = chosen or [names[position] for position in traces.voltages.positions]
     if not chosen:
         raise InputError("No voltage was recorded; name the columns to plot.")

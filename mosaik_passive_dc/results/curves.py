@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.results.table import Table
-from mosaik_passive_dc.results.traces import Columns
+from mosaik_passive_dc.results.column_groups import Columns
+from mosaik_passive_dc.results.table import RowTable
 
 MAX_CURVES = 10
 #: The rows after an event that hold its fast transient.
 _ONSET = 600
+#: While it is thinned, a row holds its place from 0 to 1, whether it must stay, its time, and
+#: then the curves' values.
+_PLACE, _PINNED, _TIME, _VALUES = range(4)
 
 
 class Curves(NamedTuple):
@@ -32,7 +35,7 @@ class Curves(NamedTuple):
 
 
 def curves(
-    table: Table,
+    table: RowTable,
     columns: Columns,
     start: int,
     stop: int,
@@ -52,12 +55,14 @@ def curves(
     if many:
         asked = [k for k, name in enumerate(columns.names) if name in wanted]
         shown = list(dict.fromkeys([*_worst(table, columns, start, stop), *asked]))[:most]
-    begin, span = table.row(start)[0], table.row(stop - 1)[0] - table.row(start)[0]
-    buckets, first, parts = 2 ** int(np.log2(rows) + 1), start, []
+    begin = table.row(start)[0]
+    span = table.row(stop - 1)[0] - begin
+    buckets = 2 ** int(np.log2(rows) + 1)
+    first, parts = start, []
     for times, values in table.pieces(start, stop, columns.positions):
         bounds = [np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)] if many else []
-        # Time, rows and onsets each get an equal share of the buckets, so that a microsecond
-        # keeps its shape within a year.
+        # Time, rows and onsets each get a third of the buckets, so that a microsecond keeps its
+        # shape within a year.
         at = first + np.arange(len(times))
         place = (times - begin) / (span or 1.0) + (at - start) / (stop - start)
         pinned = np.zeros(len(times), dtype=bool)
@@ -69,12 +74,15 @@ def curves(
         first += len(times)
     kept = np.concatenate(parts)
     while len(kept) > rows and buckets > 1:
-        kept, buckets = _thin(kept, buckets), buckets // 2
-    names, envelope = [columns.names[k] for k in shown], kept[:, -2:] if many else None
-    return Curves(kept[:, 2], names, kept[:, 3 : 3 + len(shown)], envelope, len(columns.names))
+        kept = _thin(kept, buckets)
+        buckets //= 2
+    names = [columns.names[k] for k in shown]
+    named = kept[:, _VALUES : _VALUES + len(shown)]
+    envelope = kept[:, -2:] if many else None
+    return Curves(kept[:, _TIME], names, named, envelope, len(columns.names))
 
 
-def extremes(table: Table, columns: Columns, start: int, stop: int) -> tuple[Floats, Floats]:
+def extremes(table: RowTable, columns: Columns, start: int, stop: int) -> tuple[Floats, Floats]:
     """The least and the greatest value of each column. NaN stands for no value."""
     low = high = table.row(start)[columns.positions]
     for _, values in table.pieces(start, stop, columns.positions):
@@ -82,7 +90,7 @@ def extremes(table: Table, columns: Columns, start: int, stop: int) -> tuple[Flo
     return low, high
 
 
-def _worst(table: Table, columns: Columns, start: int, stop: int) -> list[int]:
+def _worst(table: RowTable, columns: Columns, start: int, stop: int) -> list[int]:
     """The columns that go lowest, go highest and swing most."""
     low, high = extremes(table, columns, start, stop)
     ranked = np.argsort(low)[0], np.argsort(-high)[0], *np.argsort(low - high)[:2]
@@ -90,14 +98,12 @@ def _worst(table: Table, columns: Columns, start: int, stop: int) -> list[int]:
 
 
 def _thin(rows: Floats, buckets: int) -> Floats:
-    """Of each bucket keep the first and last row, and those where a curve is least or greatest.
-
-    A row holds its place from 0 to 1, whether it must stay, its time and the curves' values.
-    """
-    bucket = (rows[:, 0] * buckets).astype(int)
+    """Of each bucket keep the first and last row, and those where a curve is least or greatest."""
+    bucket = (rows[:, _PLACE] * buckets).astype(int)
     starts = np.flatnonzero(np.diff(bucket, prepend=-1))
-    counts, values = np.diff(starts, append=len(rows)), rows[:, 3:]
-    keep = [starts, starts + counts - 1, np.flatnonzero(rows[:, 1])]
+    counts = np.diff(starts, append=len(rows))
+    values = rows[:, _VALUES:]
+    keep = [starts, starts + counts - 1, np.flatnonzero(rows[:, _PINNED])]
     for extreme in (np.fmin, np.fmax):
         reached = values == np.repeat(extreme.reduceat(values, starts), counts, axis=0)
         places = np.where(reached, np.arange(len(rows))[:, None], len(rows) - 1)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.model.columns import TIME
 from mosaik_passive_dc.model.refusals import suggest
-from mosaik_passive_dc.results.table import Table
+from mosaik_passive_dc.results.table import RowTable
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +21,7 @@ FORMAT = 1
 class Outcome(Mapping[str, Floats]):
     """A read-only array for each column of results.csv, by name: `results["bus1.V[V]"]`."""
 
-    def __init__(self, columns: Sequence[str], table: Table, summary: dict[str, Any]) -> None:
+    def __init__(self, columns: Sequence[str], table: RowTable, summary: dict[str, Any]) -> None:
         self._positions = {name: k for k, name in enumerate([TIME, *columns])}
         self._table = table
         #: What summary.json holds.

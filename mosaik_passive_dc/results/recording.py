@@ -1,4 +1,4 @@
-"""Collects a run's rows and findings as they arrive, and sums them up."""
+"""Collects a run's rows and findings as they arrive."""
 
 from __future__ import annotations
 
@@ -12,27 +12,32 @@ from typing import Any, Protocol
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.control.design_summary import Designs
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
-from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace, StepTrace
+from mosaik_passive_dc.dynamics.exchange.traces import (
+    GridTrace,
+    NetworkTrace,
+    SourceTrace,
+    StepTrace,
+)
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import TIME
-from mosaik_passive_dc.model.scenario import Series
+from mosaik_passive_dc.model.events import Event, Timeline
 from mosaik_passive_dc.results import table
 from mosaik_passive_dc.results.measures.journal import Journal
 from mosaik_passive_dc.results.measures.meters import Meters
 from mosaik_passive_dc.results.measures.signals import Signals
-from mosaik_passive_dc.results.sharing import SharingMeter
-from mosaik_passive_dc.results.table import Table
+from mosaik_passive_dc.results.outline import GridOutline
+from mosaik_passive_dc.results.table import RowTable
 
 _MAX_STEPS_IN_A_BLOCK = 400
-_INITIAL_KEYS = {"initial_current", "initial_voltage", "initial_integrator"}
 
 
 @dataclass
 class Listeners:
-    """Who hears of a run while it goes on."""
+    """The functions to call while a run goes on."""
 
     #: Gets the simulated time in seconds.
     progress: Callable[[float], None] | None = None
@@ -42,7 +47,7 @@ class Listeners:
 class Outlet(Protocol):
     """Takes the rows as they come, and keeps them out of memory."""
 
-    def begin(self, columns: Sequence[str]) -> Table:
+    def begin(self, columns: Sequence[str]) -> RowTable:
         """Return the table to keep the rows in."""
 
     def write(self, rows: Floats) -> None:
@@ -53,11 +58,10 @@ class Outlet(Protocol):
 class Subject:
     """What is known of a grid before it runs."""
 
-    #: As in a scenario file. What was added by hand is added here when the run starts.
+    #: As in a scenario file. What was wired by hand is known only when the run starts.
     tables: dict[str, Any]
-    designs: dict[str, dict[str, Any]]
-    #: The scenario's events: what happens at each tick.
-    moments: dict[int, list[str]]
+    designs: Designs
+    timeline: Timeline
     #: The elements to record, and the sources among them that have no filter.
     names: Collection[str]
     nodes: Collection[str]
@@ -65,8 +69,20 @@ class Subject:
     extra: list[str]
     #: Whether `tables` are all that the world holds.
     repeatable: bool
-    #: The profiles, which `tables` name but do not hold.
-    series: Sequence[Series] = ()
+
+    def add_hand_wired(self, grid: GridTrace, clock: Clock) -> None:
+        """Complete the tables with what the network was given directly."""
+        tables, given = self.tables, grid["tables"]
+        if "simulation" not in tables:
+            tables["simulation"] = {
+                "duration": clock.seconds(grid["until"] - 1),
+                "time_resolution": clock.resolution,
+                **given["simulation"],
+            }
+        for kind in ("load", "line"):
+            if given[kind]:
+                tables[kind] = tables.get(kind, []) + given[kind]
+                self.repeatable = False
 
 
 class Recording:
@@ -75,17 +91,24 @@ class Recording:
     def __init__(
         self, subject: Subject, clock: Clock, listeners: Listeners, outlet: Outlet | None = None
     ) -> None:
-        self.subject, self.clock, self.journal = subject, clock, Journal(listeners.warning)
-        self._progress, self._outlet = listeners.progress, outlet
+        self.subject = subject
+        self.clock = clock
+        self.journal = Journal(listeners.warning)
+        self._progress = listeners.progress
+        self._outlet = outlet
         self.columns: list[str] = []
-        self.table = Table(1)
+        self.table = RowTable(1)
         self.signals: Signals | None = None
         self.meters: Meters | None = None
-        #: The exchanges so far, the end of the last step, and the network's latest ledger.
-        self.steps, self.tick = 0, -1
+        #: The exchanges so far.
+        self.steps = 0
+        #: The end of the last step.
+        self.tick = -1
+        #: The energies of the loads so far, as in a `NetworkTrace`.
         self.ledger: str | None = None
         self._block: list[tuple[StepTrace, list[str], Floats, list[float]]] = []
         self._extras: list[float] = []
+        #: s: the time of the table's last row.
         self._written = -1.0
 
     def add(
@@ -102,7 +125,8 @@ class Recording:
         if step := network.get("step"):
             if "islands" in network:
                 self._islands = unpack(network["islands"])
-            self.ledger, self.tick = network.get("ledger"), step["end"]
+            self.ledger = network.get("ledger")
+            self.tick = step["end"]
             values: list[str] = [network["values"], *(trace["values"] for trace in traces)]
             self._block.append((step, values, self._islands, [*self._extras, *extras]))
             if len(self._block) >= self._block_size:
@@ -112,38 +136,31 @@ class Recording:
         self._extras = list(extras)
 
     def _begin(self, network: NetworkTrace, sources: Mapping[str, SourceTrace]) -> None:
-        grid, subject, self._order = network["grid"], self.subject, sorted(sources)
-        traces, tables = [sources[key] for key in self._order], subject.tables
+        grid, subject = network["grid"], self.subject
+        self._order = sorted(sources)
+        traces = [sources[key] for key in self._order]
         signals = Signals(grid, traces)
-        for name in set(grid["dgus"]) - signals.of_dgu.keys():
-            raise InputError(f"{name}: was connected after record(...); call record last.")
-        tables["simulation"] = tables.get("simulation") or {
-            "duration": self.clock.seconds(grid["until"] - 1),
-            "time_resolution": self.clock.resolution,
-            **grid["tables"]["simulation"],
-        }
-        for kind in ("load", "line"):
-            if added := grid["tables"][kind]:
-                tables[kind], subject.repeatable = tables.get(kind, []) + added, False
-        self.journal.moments = dict(subject.moments)
-        if _starts_in_motion(tables):
-            self.journal.moments.setdefault(0, ["start"])
-        dgus = [dgu["name"] for dgu in tables["dgu"]]
-        batteries = {dgu["name"] for dgu in tables["dgu"] if "energy_capacity" in dgu}
-        patterns = tables["simulation"].get("record", ["*"])
-        self.columns = signals.choose(dgus, batteries, subject.nodes, subject.names, patterns)
+        if late := [name for name in grid["dgus"] if name not in signals.of_dgu]:
+            raise InputError(f"{late[0]}: was connected after record(...); call record last.")
+        subject.add_hand_wired(grid, self.clock)
+        outline = GridOutline(subject.tables)
+        moments = self.journal.moments
+        for event in subject.timeline.events:
+            moments.setdefault(self.clock.ticks(event.time), []).append(_describe(event))
+        if outline.starts_in_motion:
+            moments.setdefault(0, ["start"])
+        self.columns = signals.choose(outline.dgus, subject.nodes, subject.names, outline.record)
         self.columns += subject.extra
         self.table = (
             self._outlet.begin([TIME, *self.columns])
             if self._outlet
-            else Table(1 + len(self.columns))
+            else RowTable(1 + len(self.columns))
         )
         self._extras = [np.nan] * len(subject.extra)
         self._block_size = min(_MAX_STEPS_IN_A_BLOCK, table.PIECE // (STAGES * signals.width) + 1)
         first = [unpack(trace["values"]).reshape(STAGES, -1)[-1] for trace in (network, *traces)]
-        sharing = SharingMeter(tables, subject.series) if "secondary" in tables else None
         self.meters = Meters(
-            signals, tables, np.concatenate(first), sharing, self.journal, self.clock
+            signals, outline, subject.timeline, np.concatenate(first), self.journal, self.clock
         )
         self.signals = signals
 
@@ -153,7 +170,8 @@ class Recording:
             return
         assert self.signals is not None and self.meters is not None
         with _uninterrupted(), np.errstate(all="ignore"):
-            (steps, packed, islands, extras), self._block = zip(*self._block, strict=True), []
+            steps, packed, islands, extras = zip(*self._block, strict=True)
+            self._block = []
             parts = [
                 unpack(*each).reshape(len(steps), STAGES, -1) for each in zip(*packed, strict=True)
             ]
@@ -175,19 +193,21 @@ class Recording:
         return self.signals is not None and self.tick >= self.signals.grid["until"] - 1
 
 
-def _starts_in_motion(tables: Mapping[str, Any]) -> bool:
-    keys = set().union(*(each for kind in ("dgu", "load", "line") for each in tables.get(kind, ())))
-    moving = tables["simulation"].get("start") == "zero" or "secondary" in tables
-    return moving or not _INITIAL_KEYS.isdisjoint(keys)
+def _describe(event: Event) -> str:
+    changes = (
+        f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {str(value).lower()}"
+        for key, value in event.changes.items()
+        if key != "link"
+    )
+    return f"{'–'.join(event.link) if event.link else event.target}: {', '.join(changes)}"
 
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Put off Ctrl-C and the like, so that the table, the file and the meters stay in step."""
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) * (
-        threading.current_thread() is threading.main_thread()
-    )
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
     handlers = {n: signal.getsignal(n) for n in numbers if callable(signal.getsignal(n))}
     for number in handlers:
         signal.signal(number, lambda number, _: caught.append(number))

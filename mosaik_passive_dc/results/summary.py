@@ -1,6 +1,6 @@
 """What summary.json holds. docs/results.md gives each key's meaning.
 
-A stored summary lacks the keys that came after its release.
+A stored summary lacks the keys that came after its release. `run_summary` reads any of them.
 """
 
 from __future__ import annotations
@@ -8,8 +8,10 @@ from __future__ import annotations
 from typing import Any, Literal, NotRequired, TypedDict
 
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Unsupplied
-from mosaik_passive_dc.results.sharing import SharingCourse
 from mosaik_passive_dc.verdict.windows import WindowReport
+
+#: The most entries in a list of excursions or intervals.
+MAX_ENTRIES = 10_000
 
 
 class Extreme(TypedDict):
@@ -28,7 +30,7 @@ class VoltageRange(TypedDict):
 
 
 class Excursion(TypedDict):
-    """A spell that a bus spent beyond `voltage_limits`. `end` is None if it lasts."""
+    """An interval that a bus spent beyond `voltage_limits`. `end` is None if it lasts."""
 
     bus: str
     side: Literal["under", "over"]
@@ -37,7 +39,7 @@ class Excursion(TypedDict):
     voltage: float
 
 
-class Spells(TypedDict):
+class TimeSpent(TypedDict):
     """s: the time spent in some state."""
 
     duration: float
@@ -104,7 +106,32 @@ class EnergyTotals(TypedDict):
     unserved: float
 
 
-class Summary(TypedDict):
+class LinkOutage(TypedDict):
+    """s: an interval in which a link was down, or all of them if `link` is None."""
+
+    start: float
+    end: float
+    link: list[str] | None
+
+
+class SharingHistory(TypedDict):
+    """Shares and mean voltage against time. A share is current over rating."""
+
+    time: list[float]
+    #: Whether the DGUs have ratings. Without them a share is in A.
+    rated: bool
+    #: By DGU, for at most ten that are spread over the grid.
+    shares: dict[str, list[float]]
+    #: The least and the greatest share of all DGUs since the time before.
+    lowest: list[float]
+    highest: list[float]
+    #: V: the rating-weighted means of voltage and setpoint, over the DGUs that are at no limit.
+    mean_voltage: list[float]
+    goal: list[float]
+    outages: list[LinkOutage]
+
+
+class SummaryFile(TypedDict):
     """The whole file, without the keys that describe the folder."""
 
     product: str
@@ -127,9 +154,9 @@ class Summary(TypedDict):
     peak_currents: dict[str, list[float]]
     breakers: list[Breaker]
     #: By DGU: its time at any limit of voltage or current.
-    saturation: dict[str, Spells]
+    saturation: dict[str, TimeSpent]
     #: By DGU and cause: source_voltage, max_current, min_current, disabled, empty or full.
-    limits: dict[str, dict[str, Spells]]
+    limits: dict[str, dict[str, TimeSpent]]
     skipped: Skipped | None
     energy: dict[str, float]
     curtailed: dict[str, float]
@@ -137,7 +164,7 @@ class Summary(TypedDict):
     energy_totals: EnergyTotals
     windows: WindowReport | None
     sharing_error: NotRequired[float | None]
-    sharing: NotRequired[SharingCourse]
+    sharing: NotRequired[SharingHistory]
     dgus: dict[str, dict[str, Any]]
     #: The columns that came from other simulators.
     extra: list[str]

@@ -7,27 +7,24 @@ import importlib.metadata
 import platform
 from typing import Any, cast
 
+from mosaik_passive_dc.control.design_summary import designs_to_dicts
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.results.measures.meters import Meters
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
 from mosaik_passive_dc.results.recording import Recording
-from mosaik_passive_dc.results.summary import Summary
+from mosaik_passive_dc.results.summary import SummaryFile
 from mosaik_passive_dc.verdict.statement import statement
 
 
 def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
     """`error` is why the run stopped early. The recording must have begun."""
     recording.flush()
-    subject, journal, meters, signals = (
-        recording.subject,
-        recording.journal,
-        recording.meters,
-        recording.signals,
-    )
+    subject, journal = recording.subject, recording.journal
+    meters, signals = recording.meters, recording.signals
     assert meters is not None and signals is not None
     grid, end = signals.grid, recording.clock.seconds(recording.tick)
     designs = subject.designs.values()
-    certified = journal.certified and all(design["certified"] for design in designs)
+    certified = journal.certified and all(design.certified for design in designs)
     collapsed = any(load["state"] == "collapsed" for load in journal.unsupplied)
     sharing = meters.sharing.finish() if meters.sharing else None
     for text in [
@@ -35,11 +32,12 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         *(sharing.warnings if sharing else ()),
     ]:
         journal.warn(text)
-    saturation, limits = journal.spells(end)
+    saturation, limits = journal.time_at_limits(end)
     peaks = meters.extremes.furthest(signals.lines).T.tolist()
     cut = ((each["line"], each["energy"]) for each in journal.breakers)
     energies = meters.energy.totals(recording.ledger, cut)
-    summary: Summary = {
+    excursions = meters.excursions.found if meters.excursions else []
+    summary: SummaryFile = {
         "product": PRODUCT,
         "format": FORMAT,
         "complete": error is None,
@@ -51,7 +49,7 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
             certified=certified,
             stability=journal.stability,
             windows=journal.windows,
-            optimal=all(design["optimal"] for design in designs),
+            optimal=all(design.optimal for design in designs),
             near_equilibria=recording.ledger is not None,
             secondary=sharing is not None,
         ),
@@ -61,9 +59,7 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
             "lowest": meters.extremes.lowest(grid["buses"]),
             "highest": meters.extremes.highest(grid["buses"]),
         },
-        "excursions": sorted(meters.excursions.found, key=lambda e: e["start"])
-        if meters.excursions
-        else [],
+        "excursions": sorted(excursions, key=lambda each: each["start"]),
         "unsupplied": journal.unsupplied,
         "events": meters.events(),
         "peak_currents": dict(zip(grid["lines"], peaks, strict=True)),
@@ -76,26 +72,27 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         "unserved": energies.unserved,
         "energy_totals": energies.totals,
         "windows": journal.windows,
-        "dgus": subject.designs,
+        "dgus": designs_to_dicts(subject.designs),
         "extra": subject.extra,
         "versions": _versions(),
         "scenario": subject.tables,
         "repeatable": subject.repeatable,
     }
     if sharing:
-        summary["sharing_error"], summary["sharing"] = sharing.sharing_error, sharing.course
+        summary["sharing_error"] = sharing.sharing_error
+        summary["sharing"] = sharing.history
     return cast(dict[str, Any], summary)
 
 
 def _closing_warnings(meters: Meters, end: float, may_settle: bool) -> list[str]:
     texts = []
-    if (spells := meters.excursions) and spells.count:
-        low, high = spells.limits
-        worst = max(spells.found, key=lambda e: max(low - e["voltage"], e["voltage"] - high))
+    if (excursions := meters.excursions) and excursions.count:
+        low, high = excursions.limits
+        worst = max(excursions.found, key=lambda e: max(low - e["voltage"], e["voltage"] - high))
+        times = "1 time" if excursions.count == 1 else f"{excursions.count} times"
         texts.append(
-            f"Buses leave voltage_limits = [{low:g}, {high:g}] {spells.count} time"
-            f"{'s' * (spells.count > 1)}; furthest {worst['bus']}, to "
-            f"{round(worst['voltage'], 5) + 0.0:.5g} V, from t = {worst['start']:.6g} s."
+            f"Buses leave voltage_limits = [{low:g}, {high:g}] {times}; furthest {worst['bus']}, "
+            f"to {round(worst['voltage'], 5) + 0.0:.5g} V, from t = {worst['start']:.6g} s."
         )
     if may_settle and meters.lasting:
         _, transient = meters.lasting

@@ -13,9 +13,10 @@ from mosaik_passive_dc.arrays import Floats
 
 #: The number of values in one piece.
 PIECE = 200_000
+_BYTES_PER_VALUE = np.dtype(float).itemsize
 
 
-class Table:
+class RowTable:
     """A time and `width − 1` values in each row. With a file, the rows are kept there.
 
     The table closes that file when it is itself discarded.
@@ -35,7 +36,7 @@ class Table:
     def append(self, rows: Floats) -> None:
         """Add rows at the end."""
         if self._file:
-            self._file.seek(8 * self.width * self._length)
+            self._file.seek(_BYTES_PER_VALUE * self.width * self._length)
             self._file.write(rows.tobytes())
         else:
             self._parts.append(rows)
@@ -44,8 +45,8 @@ class Table:
     def rows(self, start: int, stop: int) -> Floats:
         """The rows from `start` up to `stop`, not to be written to."""
         if self._file:
-            self._file.seek(8 * self.width * start)
-            data = self._file.read(8 * self.width * (stop - start))
+            self._file.seek(_BYTES_PER_VALUE * self.width * start)
+            data = self._file.read(_BYTES_PER_VALUE * self.width * (stop - start))
             return np.frombuffer(data).reshape(-1, self.width)
         if len(self._parts) > 1:
             self._parts = [np.concatenate(self._parts)]
@@ -66,7 +67,8 @@ class Table:
         self, start: int, stop: int, columns: Sequence[int]
     ) -> Iterator[tuple[Floats, Floats]]:
         """Yield the times and the chosen columns of the rows from `start` up to `stop`."""
-        height, chosen = max(1, PIECE // self.width), np.asarray(columns, dtype=np.intp)
+        height = max(1, PIECE // self.width)
+        chosen = np.asarray(columns, dtype=np.intp)
         for first in range(start, stop, height):
             rows = self.rows(first, min(first + height, stop))
             yield rows[:, 0], rows[:, chosen]

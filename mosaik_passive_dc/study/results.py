@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import suggest
+from mosaik_passive_dc.results.files.stored import read_folder
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.stored import read_folder
-from mosaik_passive_dc.study.saving import save
+from mosaik_passive_dc.study.output.writer import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

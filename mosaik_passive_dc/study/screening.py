@@ -19,7 +19,7 @@ from mosaik_passive_dc.report.words import count, duration, listed
 from mosaik_passive_dc.results.cases import Outage
 from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
-from mosaik_passive_dc.results.summary import Summary
+from mosaik_passive_dc.results.summary import SummaryFile as Summary
 from mosaik_passive_dc.study.parallel import MAX_CASES, check_scenario, run_cases
 from mosaik_passive_dc.study.running import execute
 

@@ -31,9 +31,9 @@ from mosaik_passive_dc.model.scenario import (
 )
 from mosaik_passive_dc.model.units import split_quantity
 from mosaik_passive_dc.results.cases import DEFAULT, Case, metric_rows
+from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.curves import curves
 from mosaik_passive_dc.results.recording import Listeners
-from mosaik_passive_dc.results.traces import Traces
 from mosaik_passive_dc.study.parallel import MAX_CASES, check_scenario, run_cases
 from mosaik_passive_dc.study.running import execute
 
@@ -195,7 +195,7 @@ def _run_case(
         results = execute(scenario_from_dict(tables), Listeners())
     except (InputError, RunError) as error:
         return Case(values, str(error))
-    traces, voltages = Traces(results), None
+    traces, voltages = ColumnGroups(results), None
     if traces.voltages.names and len(traces.table):
         voltages = curves(traces.table, traces.voltages, 0, len(traces.table), most=6, rows=3000)
     return Case(values, results.summary["error"], results.summary, voltages)

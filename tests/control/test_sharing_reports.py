@@ -6,7 +6,9 @@ from grids import event, run
 from quasi_static import course, feeder_of_four, random_grid, spread, timed, two_halves
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.results.sharing import SharingMeter
+from mosaik_passive_dc.model.events import Timeline
+from mosaik_passive_dc.results.measures.sharing import SharingMeter
+from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.verdict.design_report import design_report
 
 
@@ -71,7 +73,8 @@ def test_ripple_on_a_slow_approach_is_no_limit_cycle():
     ],
 )
 def test_the_meter_tells_cycles_from_decay_drift_and_rest(wave, expected):
-    meter = SharingMeter({"dgu": feeder_of_four()["dgu"][:2], "secondary": {"period": 0.02}})
+    grid = GridOutline(feeder_of_four())
+    meter = SharingMeter(grid.dgus[:2], grid.secondary, Timeline())
     for times in np.split(0.02 * np.arange(1, 501), 10):
         currents = 20 + np.outer(wave(times), [1, -1])
         meter.add(times, 380 + 0 * currents, currents, currents, 0 * currents, 0 * currents)

@@ -13,8 +13,8 @@ from playwright.sync_api import sync_playwright
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.report.notebook import results_html
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.table import Table
-from mosaik_passive_dc.study.output import draw
+from mosaik_passive_dc.results.table import RowTable
+from mosaik_passive_dc.study.output.pages import draw
 
 AWKWARD = ['=1+2;"x",y', "</script><img src=x onerror=f()>", r"$\nope{$", "_母线 Шина", "'a.b"]
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
@@ -104,7 +104,7 @@ def test_a_year_stays_small_and_zooms_to_a_microsecond(tmp_path, visit):
     columns = [f"b{k}.{unit}" for unit in ("V[V]", "I[A]", "P[W]", "SOC") for k in range(10)]
     values = 48 + np.random.default_rng(0).normal(0, 0.1, (len(times), 41))
     values[np.searchsorted(times, fault) + 100, 0], values[:75_000, -1] = 75, np.nan
-    table = Table(42)
+    table = RowTable(42)
     table.append(np.column_stack([times, values]))
     draw(Outcome([*columns, "agent.price"], table, summary), tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 4e6

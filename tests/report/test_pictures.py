@@ -6,13 +6,13 @@ import pytest
 from mosaik_passive_dc.report.pictures.charts import Chart
 from mosaik_passive_dc.report.pictures.layout import positions
 from mosaik_passive_dc.report.words import Calendar, duration, quantity
+from mosaik_passive_dc.results.column_groups import Columns
 from mosaik_passive_dc.results.curves import Curves, curves
-from mosaik_passive_dc.results.table import Table
-from mosaik_passive_dc.results.traces import Columns
+from mosaik_passive_dc.results.table import RowTable
 
 
 def thinned(times, values, **options):
-    table, width = Table(1 + values.shape[1]), values.shape[1]
+    table, width = RowTable(1 + values.shape[1]), values.shape[1]
     table.append(np.column_stack([times, values]))
     columns = Columns([f"c{k}" for k in range(width)], list(range(1, width + 1)))
     return curves(table, columns, 0, len(times), **options)

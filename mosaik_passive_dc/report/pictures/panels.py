@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mosaik_passive_dc.report.findings import Findings
 from mosaik_passive_dc.report.pictures.charts import Chart
-from mosaik_passive_dc.report.pictures.course import Course
 from mosaik_passive_dc.report.pictures.drawing import BESIDE, WIDTH, legend, plain
+from mosaik_passive_dc.report.pictures.run_charts import RunCharts
 from mosaik_passive_dc.report.words import Calendar, shorten, time_unit
 
 _MAX_LINES = 40
@@ -116,7 +116,7 @@ def overview(findings: Findings, charts: Sequence[Chart]) -> Figure | None:
     return figure
 
 
-def close_up(findings: Findings, course: Course) -> Figure | None:
+def close_up(findings: Findings, course: RunCharts) -> Figure | None:
     """The worst event's onset and its settling, each on its own time scale."""
     if not (findings.events and course.keys):
         return None

@@ -27,14 +27,18 @@ class EnergyMeter:
     """J: what each DGU gives to its bus, each load takes and each line loses."""
 
     def __init__(self, signals: Signals, first: Floats) -> None:
-        self._signals, grid = signals, signals.grid
-        self._given, self._taken = np.zeros(len(grid["dgus"])), np.zeros(len(grid["loads"]))
+        self._signals = signals
+        grid = signals.grid
+        self._given = np.zeros(len(grid["dgus"]))
+        self._taken = np.zeros(len(grid["loads"]))
+        #: A²·s: the integral of each line's squared current.
         self._squares = np.zeros(len(grid["lines"]))
         self._first = self._last = first
 
     def add(self, seconds: Floats, values: Floats) -> None:
         """Take steps of these lengths, with values as (steps, stages, signals)."""
-        signals, rows = self._signals, values.reshape(-1, values.shape[2])
+        signals = self._signals
+        rows = values.reshape(-1, values.shape[2])
         weights = np.outer(seconds, INTEGRAL[:, -1]).ravel()
         self._given += weights @ (rows[:, signals.dgu_buses] * rows[:, signals.outputs])
         self._taken += weights @ rows[:, signals.loads]
@@ -42,7 +46,7 @@ class EnergyMeter:
         self._last = rows[-1]
 
     def totals(self, ledger: str | None, cut: Iterable[tuple[str, float]]) -> Energies:
-        """`ledger` is the network's latest, and `cut` what lines have lost at breakers."""
+        """`ledger` is as in the last `NetworkTrace`, and `cut` what lines lost at breakers."""
         grid, count = self._signals.grid, len(self._taken)
         sinks = grid["loads"] + grid["buses"]
         took, curtailed, unserved = (
@@ -51,7 +55,8 @@ class EnergyMeter:
         lost = _by_name(grid["lines"], self._signals.resistance * self._squares)
         for line, energy in cut:
             lost[line] += energy
-        storage, taken = unpack(grid["storage"]), np.append(self._taken, took[count:])
+        taken = np.append(self._taken, took[count:])
+        storage = unpack(grid["storage"])  # The C of each bus, then the L of each line.
         stored = storage @ (self._last[: len(storage)] ** 2 - self._first[: len(storage)] ** 2) / 2
         return Energies(
             {
@@ -75,7 +80,7 @@ class EnergyMeter:
 
 
 def _by_name(names: Sequence[str], values: Floats) -> dict[str, float]:
-    return dict(zip(names, (values + 0.0).tolist(), strict=True))
+    return dict(zip(names, (values + 0.0).tolist(), strict=True))  # Adding 0.0 removes a −0.0.
 
 
 def _nonzero(names: Sequence[str], values: Floats) -> dict[str, float]:

@@ -14,16 +14,16 @@ from mosaik_passive_dc.dynamics.exchange.notes import (
     SkipNote,
     Unsupplied,
 )
-from mosaik_passive_dc.results.measures.extremes import MAX_ENTRIES
-from mosaik_passive_dc.results.summary import Breaker, Skipped, Spells
+from mosaik_passive_dc.results.summary import MAX_ENTRIES, Breaker, Skipped, TimeSpent
 from mosaik_passive_dc.verdict.windows import WindowReport
 
 _MAX_WARNINGS = 100
+#: The most elements that the summary's `skipped` names.
 _MAX_NAMED = 100
 
 
 class Journal:
-    """`listener` hears each warning as it comes."""
+    """`listener` is called with each warning as it comes."""
 
     def __init__(self, listener: Callable[[str], None] | None) -> None:
         self._listener = listener
@@ -77,25 +77,30 @@ class Journal:
         elif note["kind"] == "target":
             self.targets[note["tick"]] = unpack(note["voltages"])
         elif note["kind"] == "stability":
-            self.stability, self.windows = note["level"], note["windows"] or self.windows
+            self.stability = note["level"]
+            self.windows = note["windows"] or self.windows
         elif note["kind"] == "supply":
             self.cut_off[note["tick"]] = [load["load"] for load in note["loads"]]
-            self.unsupplied = note["loads"] if note["final"] else self.unsupplied
+            if note["final"]:
+                self.unsupplied = note["loads"]
         else:
             self._skip(note)
 
     def _skip(self, note: SkipNote) -> None:
         time = note["time"]
         skipped = self.skipped or {"count": 0, "first": time, "last": time, "elements": []}
-        skipped["count"], skipped["last"] = skipped["count"] + 1, time
+        skipped["count"] += 1
+        skipped["last"] = time
         if len(named := skipped["elements"]) < _MAX_NAMED:
             skipped["elements"] = list(dict.fromkeys(named + note["elements"]))[:_MAX_NAMED]
         self.skipped = skipped
 
-    def spells(self, end: float) -> tuple[dict[str, Spells], dict[str, dict[str, Spells]]]:
+    def time_at_limits(
+        self, end: float
+    ) -> tuple[dict[str, TimeSpent], dict[str, dict[str, TimeSpent]]]:
         """Each DGU's time in saturation, and its time by cause, up to `end`."""
-        saturation: dict[str, Spells] = {}
-        limits: dict[str, dict[str, Spells]] = {}
+        saturation: dict[str, TimeSpent] = {}
+        limits: dict[str, dict[str, TimeSpent]] = {}
         for name, changes in self.holds.items():
             for (start, cause), (stop, _) in zip(changes, [*changes[1:], (end, None)], strict=True):
                 if cause:
@@ -105,10 +110,10 @@ class Journal:
         return saturation, limits
 
 
-def _extend(all_spells: dict[str, Spells], key: str, start: float, stop: float) -> None:
-    spells = all_spells.setdefault(key, {"duration": 0.0, "intervals": []})
-    spells["duration"] += stop - start
-    if spells["intervals"] and spells["intervals"][-1][1] == start:
-        spells["intervals"][-1][1] = stop
-    elif len(spells["intervals"]) < MAX_ENTRIES:
-        spells["intervals"].append([start, stop])
+def _extend(by_key: dict[str, TimeSpent], key: str, start: float, stop: float) -> None:
+    spent = by_key.setdefault(key, {"duration": 0.0, "intervals": []})
+    spent["duration"] += stop - start
+    if spent["intervals"] and spent["intervals"][-1][1] == start:
+        spent["intervals"][-1][1] = stop
+    elif len(spent["intervals"]) < MAX_ENTRIES:
+        spent["intervals"].append([start, stop])

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,46 +12,52 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
-from mosaik_passive_dc.model.scenario import Integration
+from mosaik_passive_dc.model.events import Timeline
 from mosaik_passive_dc.results.measures.energy import EnergyMeter
-from mosaik_passive_dc.results.measures.extremes import Excursions, Extremes
+from mosaik_passive_dc.results.measures.excursions import Excursions
+from mosaik_passive_dc.results.measures.extremes import Extremes
 from mosaik_passive_dc.results.measures.journal import Journal
 from mosaik_passive_dc.results.measures.rows import RowMaker, Rows
+from mosaik_passive_dc.results.measures.sharing import SharingMeter
 from mosaik_passive_dc.results.measures.signals import Signals
 from mosaik_passive_dc.results.measures.transient import Moment, Transient
-from mosaik_passive_dc.results.sharing import SharingMeter
+from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.results.summary import EventMetrics
 
 #: J: an optimal cost below this is rounding.
 _NO_COST = 1e-12
+#: A peak gets a row if the stages miss it by the tolerance over this, in volts or in amperes.
+_PEAK_PARTS = 5
 
 
 class Meters:
-    """`tables` describe the grid as a scenario file does, and `first` is the row at time 0."""
+    """`first` is the row of all signals at time 0."""
 
     def __init__(
         self,
         signals: Signals,
-        tables: Mapping[str, Any],
+        outline: GridOutline,
+        timeline: Timeline,
         first: Floats,
-        sharing: SharingMeter | None,
         journal: Journal,
         clock: Clock,
     ) -> None:
-        self._signals, self._journal, self._clock = signals, journal, clock
-        grid, settings = signals.grid, tables["simulation"]
-        # A peak matters from a part of the tolerance on, in volts or in amperes.
-        least = np.full(signals.width, unpack(grid["tolerance"]).min() / 5)
-        least[signals.loads] = np.inf
-        self._maker = RowMaker(clock, least, signals.bounds(tables["dgu"]))
-        self._band = settings.get("settling_band", Integration().settling_band)
+        self._signals = signals
+        self._journal = journal
+        self._clock = clock
+        least_peak = np.full(signals.width, unpack(signals.grid["tolerance"]).min() / _PEAK_PARTS)
+        least_peak[signals.loads] = np.inf
+        self._maker = RowMaker(clock, least_peak, signals.bounds(outline.dgus))
+        self._band = outline.settling_band
+        self._dgus = [dgu.name for dgu in outline.dgus]
+        #: The bus voltages and line currents, and their latest values.
         self._states = slice(0, signals.lines.stop)
         self._last = first[self._states]
-        self.extremes, self.energy = Extremes(signals.lines.stop), EnergyMeter(signals, first)
-        limits = settings.get("voltage_limits")
-        self.excursions = Excursions(grid["buses"], limits) if limits else None
-        self.sharing = sharing
-        self._dgus = [dgu["name"] for dgu in tables["dgu"]]
+        self.extremes = Extremes(signals.lines.stop)
+        self.energy = EnergyMeter(signals, first)
+        limits, secondary = outline.voltage_limits, outline.secondary
+        self.excursions = Excursions(signals.grid["buses"], limits) if limits else None
+        self.sharing = SharingMeter(outline.dgus, secondary, timeline) if secondary else None
         #: The transients that are over, by tick, and the one that lasts.
         self._measured: dict[int, EventMetrics] = {}
         self.lasting: tuple[int, Transient] | None = None
@@ -70,7 +75,8 @@ class Meters:
         for first, stop in itertools.pairwise(sorted({0, *begins, len(steps)})):
             if first in begins:
                 self._begin(steps[first]["origin"])
-            rows = self._maker.rows(part := steps[first:stop], values[first:stop])
+            part = steps[first:stop]
+            rows = self._maker.rows(part, values[first:stop])
             states = rows.values[:, self._states]
             self.extremes.add(rows.times, states)
             if self.excursions:
@@ -92,13 +98,16 @@ class Meters:
 
     def _end(self) -> None:
         if self.lasting:
-            self._measured[self.lasting[0]], self.lasting = self.lasting[1].metrics(), None
+            tick, transient = self.lasting
+            self._measured[tick] = transient.metrics()
+            self.lasting = None
 
     def _follow(self, steps: Sequence[StepTrace], rows: Rows, states: Floats) -> None:
         """An input ends a transient that has settled, and moves the goal of one that has not."""
         if not self.lasting:
             return
-        (tick, transient), cut = self.lasting, 0
+        tick, transient = self.lasting
+        cut = 0
         later = [k for k, step in enumerate(steps) if step["after"] and step["origin"] > tick]
         if later and transient.target is not None:
             if cut := int(np.searchsorted(rows.steps, later[0])):
@@ -112,7 +121,8 @@ class Meters:
     def _share(
         self, meter: SharingMeter, steps: Sequence[StepTrace], ends: Floats, islands: Floats
     ) -> None:
-        signals, times = self._signals, np.array([self._clock.seconds(s["end"]) for s in steps])
+        signals = self._signals
+        times = np.array([self._clock.seconds(step["end"]) for step in steps])
         position = {name: k for k, name in enumerate(signals.grid["dgus"])}
         order = np.array([position[name] for name in self._dgus])
         limited = np.zeros((len(steps), len(order)), dtype=bool)
@@ -120,7 +130,8 @@ class Meters:
             if changes := self._journal.holds.get(name):
                 held = np.array([False, *(cause is not None for _, cause in changes)])
                 limited[:, k] = held[np.searchsorted([time for time, _ in changes], times, "right")]
-        buses, filters = signals.dgu_buses[order], [signals.of_dgu[name][1] for name in self._dgus]
+        buses = signals.dgu_buses[order]
+        filters = [signals.position(name, "I_filter[A]") for name in self._dgus]
         outputs = ends[:, signals.outputs][:, order]
         meter.add(times, ends[:, buses], ends[:, filters], outputs, limited, islands[:, buses])
 
@@ -128,9 +139,11 @@ class Meters:
         """The metrics of all transients so far."""
         journal, measured = self._journal, dict(self._measured)
         if self.lasting:
-            measured[self.lasting[0]] = self.lasting[1].metrics()
+            tick, transient = self.lasting
+            measured[tick] = transient.metrics()
         ticks = sorted(measured)
         for tick, loads in journal.cut_off.items():
+            # The loads were counted just before this tick, so they belong to the event before it.
             if k := bisect.bisect_left(ticks, tick):
                 measured[ticks[k - 1]]["unsupplied"] = loads
         for tick, entry in measured.items():

@@ -14,11 +14,14 @@ from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 
 _FRACTIONS = np.linspace(0.0, 1.0, 129)
 _FINE = interpolation(_FRACTIONS)
-#: The direction in which a signal moves, at the start and at each stage.
-_SLOPES = interpolation(np.append(0.0, NODES) + 1e-4) - interpolation(np.append(0.0, NODES))
+#: A signal's change over this part of a step shows its direction, at the start and at each stage.
+_NUDGE = 1e-4
+_SLOPES = interpolation(np.append(0.0, NODES) + _NUDGE) - interpolation(np.append(0.0, NODES))
 _MOST_PEAKS_IN_A_STEP = 6
 #: A peak gets a row if the stages miss it by this part of the signal's change over the step.
 _NOTICEABLE = 1e-4
+#: A signal stands still if it moves by less than the least peak over this.
+_STILL = 100
 
 
 class Rows(NamedTuple):
@@ -36,29 +39,32 @@ class RowMaker:
 
     def __init__(self, clock: Clock, least: Floats, bounds: Floats) -> None:
         """For each signal: by how much the stages must miss a peak, and its range."""
-        self._clock, self._least, self._bounds = clock, least, bounds
+        self._clock = clock
+        self._least = least
+        self._bounds = bounds
         self._last: Floats | None = None
         self.reset()
 
     def reset(self) -> None:
         """Peaks count anew, as after an event."""
+        #: The highest value of each signal so far, and of its negative.
         self._records = np.full((2, len(self._least)), -np.inf)
 
     def rows(self, steps: Sequence[StepTrace], values: Floats) -> Rows:
         """`values` are (steps, stages, signals)."""
         dense = np.array([step["dense"] for step in steps])
         step_of, stage = np.nonzero(dense[:, None] | (np.arange(STAGES) == STAGES - 1))
-        fractions, peaks = NODES[stage], []
+        fractions = NODES[stage]
+        peaks = []
         starts = [values[0, 0] if self._last is None else self._last, *values[:-1, -1]]
         for k, at in self._peaks(steps, starts, values):
-            # A polynomial rounds a limit's corner off.
-            row = np.clip(
-                starts[k] * (1 - _FINE[:, at].sum()) + _FINE[:, at] @ values[k], *self._bounds
-            )
-            peaks.append(row)
+            row = starts[k] * (1 - _FINE[:, at].sum()) + _FINE[:, at] @ values[k]
+            # The polynomial overshoots at a limit's corner, so it is clipped.
+            peaks.append(np.clip(row, *self._bounds))
             step_of, fractions = np.append(step_of, k), np.append(fractions, _FRACTIONS[at])
         order = np.lexsort((fractions, step_of))
-        step_of, fractions, added = step_of[order], fractions[order], order >= len(stage)
+        step_of, fractions = step_of[order], fractions[order]
+        added = order >= len(stage)
         rows = values[step_of, stage[np.where(added, 0, order)]]
         if peaks:
             rows[added] = np.array(peaks)[order[added] - len(stage)]
@@ -79,14 +85,18 @@ class RowMaker:
             return []
         # In a large grid most signals stand still, which two stages of each step show.
         moving = np.flatnonzero(
-            np.abs(values[:, 1::3] - starts[0]).max(axis=(0, 1)) > self._least / 100
+            np.abs(values[:, 1::3] - starts[0]).max(axis=(0, 1)) > self._least / _STILL
         )
-        firsts, values = np.array([start[moving] for start in starts]), values[..., moving]
+        firsts = np.array([start[moving] for start in starts])
+        values = values[..., moving]
         slopes = _SLOPES.T @ (values - firsts[:, None])
-        least = 1e-4 * self._least[moving]  # The slopes are changes over this part of a step.
+        least = _NUDGE * self._least[moving]
         turning = (slopes.max(axis=1) > least) & (slopes.min(axis=1) < -least)
         step, which = np.nonzero(turning & np.array(smooth)[:, None])
-        start, stages, signal = firsts[step, which, None], values[step, :, which], moving[which]
+        # From here on there is one entry for each step and signal that turns round within it.
+        start = firsts[step, which, None]
+        stages = values[step, :, which]
+        signal = moving[which]
         fine = (stages - start) @ _FINE
         least = np.maximum(self._least[signal], _NOTICEABLE * np.ptp(fine, axis=1))
         found: dict[int, dict[int, float]] = {}

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, SourceTrace
 from mosaik_passive_dc.model.columns import select, split_column
+from mosaik_passive_dc.results.outline import SourceOutline
 
-#: A column is a factor times one signal, or times two.
+#: A column's element and attribute, then two signals and a factor, whose product is its value.
+#: The second signal is `_ONE` for a column that is a signal itself.
 _Recipe = tuple[str, str, int, int, float]
 _ONE = -1
 
@@ -23,7 +23,7 @@ class Signals:
     """A row holds the network's trace and then those of the DGUs."""
 
     def __init__(self, grid: GridTrace, sources: Sequence[SourceTrace]) -> None:
-        self.grid, self._sources = grid, sources
+        self.grid = grid
         sizes = [
             len(names) for names in (grid["buses"], grid["lines"], grid["dgus"], grid["loads"])
         ]
@@ -41,35 +41,42 @@ class Signals:
             )
             self.width += len(names) * len(attributes)
 
-    def bounds(self, dgus: Sequence[Mapping[str, Any]]) -> Floats:
+    def position(self, dgu: str, attribute: str) -> int:
+        """Where one of a DGU's own signals lies in a row."""
+        attributes, first, stride = self.of_dgu[dgu]
+        return first + stride * attributes.index(attribute)
+
+    def bounds(self, dgus: Sequence[SourceOutline]) -> Floats:
         """Two rows: the least and greatest value that each signal can have."""
         bounds = np.repeat([[-np.inf], [np.inf]], self.width, axis=1)
         for dgu in dgus:
-            attributes, first, stride = self.of_dgu[dgu["name"]]
-            if "source_voltage" in dgu:
-                span = CONVERTERS[dgu.get("converter", "buck")].command_range(dgu["source_voltage"])
-                bounds[:, first + stride * attributes.index("U[V]")] = span
-            if "energy_capacity" in dgu:
-                bounds[:, first + stride * attributes.index("SOC")] = 0.0, 1.0
+            if dgu.source_voltage is not None:
+                commands = dgu.kind.command_range(dgu.source_voltage)
+                bounds[:, self.position(dgu.name, "U[V]")] = commands
+            if dgu.is_battery:
+                bounds[:, self.position(dgu.name, "SOC")] = 0.0, 1.0
         return bounds
 
-    def _recipes(self, dgus: Sequence[str], batteries: Collection[str]) -> Iterator[_Recipe]:
+    def _recipes(self, dgus: Sequence[SourceOutline]) -> Iterator[_Recipe]:
         grid = self.grid
         for k, name in enumerate(grid["buses"]):
             yield name, "V[V]", k, _ONE, 1.0
         position = {name: k for k, name in enumerate(grid["dgus"])}
-        for name in dgus:
-            bus, output = grid["dgu_buses"][position[name]], self.outputs.start + position[name]
+        for dgu in dgus:
+            name = dgu.name
+            bus = grid["dgu_buses"][position[name]]
+            output = self.outputs.start + position[name]
             attributes, first, stride = self.of_dgu[name]
             own = {each: first + k * stride for k, each in enumerate(attributes)}
-            filter_current, applied = own.pop("I_filter[A]"), own.pop("U[V]", None)
+            filter_current = own.pop("I_filter[A]")
+            applied = own.pop("U[V]", None)  # Only our own converters have it.
             yield name, "V[V]", bus, _ONE, 1.0
             if applied is not None:
                 yield name, "I_filter[A]", filter_current, _ONE, 1.0
             yield name, "I_out[A]", output, _ONE, 1.0
             if applied is not None:
                 yield name, "U[V]", applied, _ONE, 1.0
-                if name not in batteries:  # Its group may have the row for another DGU.
+                if not dgu.is_battery:  # Its group may have the row for another DGU.
                     own.pop("SOC", None)
             yield name, "P_out[W]", bus, output, 1.0
             yield from ((name, attribute, k, _ONE, 1.0) for attribute, k in own.items())
@@ -81,8 +88,7 @@ class Signals:
 
     def choose(
         self,
-        dgus: Sequence[str],
-        batteries: Collection[str],
+        dgus: Sequence[SourceOutline],
         nodes: Collection[str],
         names: Collection[str],
         patterns: Sequence[str],
@@ -92,12 +98,13 @@ class Signals:
             names = {name for name, _ in map(split_column, patterns) if name in names}
         recipes = {
             f"{name}.{attribute}": (first, second, factor)
-            for name, attribute, first, second, factor in self._recipes(dgus, batteries)
+            for name, attribute, first, second, factor in self._recipes(dgus)
             if name in names and not (attribute == "I_filter[A]" and name in nodes)
         }
         columns = select(patterns, recipes)
         first, second, self._factors = np.array([recipes[c] for c in columns]).reshape(-1, 3).T
-        self._first, self._products = first.astype(np.intp), np.flatnonzero(second != _ONE)
+        self._first = first.astype(np.intp)
+        self._products = np.flatnonzero(second != _ONE)
         self._second = second[self._products].astype(np.intp)
         return columns
 

@@ -12,10 +12,16 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.results.measures.extremes import Extremes
 from mosaik_passive_dc.results.measures.signals import Signals
 from mosaik_passive_dc.results.summary import EventMetrics
-from mosaik_passive_dc.results.table import Table
+from mosaik_passive_dc.results.table import RowTable
 
 #: Bytes of voltages that are kept in memory before they go to a file.
 _IN_MEMORY = 2**23
+#: Buses that enter their band only after this part of the time may merely be passing through it.
+_EARLY = 0.8
+#: They count as settled all the same if they move at most this many times as fast as a decay would.
+_CREEP = 3
+#: A transient is far from settled while more than its largest deviation over this is left.
+_FAR = 5
 
 
 class Moment(NamedTuple):
@@ -27,11 +33,22 @@ class Moment(NamedTuple):
     target: Floats | None
 
 
+class _Current(NamedTuple):
+    """A line's current at one time, and its change. A grid without lines has none."""
+
+    amperes: float | None = None
+    line: str | None = None
+    time: float | None = None
+    change: float | None = None
+
+
 class Transient:
     """Takes the rows of bus voltages and line currents from an event to the next."""
 
     def __init__(self, moment: Moment, signals: Signals, before: Floats, band: float) -> None:
-        self.moment, self._signals, self._band = moment, signals, band
+        self.moment = moment
+        self._signals = signals
+        self._band = band
         self._before = self._last = before
         self._end = moment.time
         self.target = moment.target
@@ -40,14 +57,17 @@ class Transient:
         self._restart(np.array([moment.time]), before[None, : self._size])
 
     def _restart(self, times: Floats, voltages: Floats) -> None:
-        self._tail = Table(1 + self._size, tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
+        self._tail = RowTable(1 + self._size, tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
         self._tail.append(np.column_stack([times, voltages]))
 
     def add(self, times: Floats, values: Floats) -> None:
         """Take rows."""
         self._extremes.add(times, values)
-        self._last, self._end, voltages = values[-1], float(times[-1]), values[:, : self._size]
-        # Whatever the final values are, one of these rows is outside their band.
+        self._last = values[-1]
+        self._end = float(times[-1])
+        voltages = values[:, : self._size]
+        # Whatever the final values are, one of these rows is outside their band, so the earlier
+        # rows cannot decide the settling time.
         if np.ptp(voltages, axis=0).max() > 2 * self._band:
             self._restart(times, voltages)
         else:
@@ -57,7 +77,8 @@ class Transient:
         """s: until all buses stay in the band around the target, or else their last values."""
         start, band, table = self.moment.time, self._band, self._tail
         final = self._last[: self._size] if self.target is None else self.target
-        settled, previous = start, (start, 0.0)
+        settled = start
+        previous = start, 0.0
         for times, values in table.pieces(0, len(table), range(1, table.width)):
             excess = np.abs(values - final).max(axis=1) - band
             times, excess = np.append(previous[0], times), np.append(previous[1], excess)
@@ -67,7 +88,7 @@ class Transient:
                 settled = float(np.interp(0.0, excess[pair], times[pair]))
         if previous[1] > 0:
             return None
-        if settled - start <= 0.8 * (self._end - start):
+        if settled - start <= _EARLY * (self._end - start):
             return settled - start
         # Every trace ends at its own last value, and a ringing passes through its equilibrium.
         return settled - start if self.target is not None and self._is_creeping() else None
@@ -77,7 +98,7 @@ class Transient:
         earlier, last = self._tail.rows(len(self._tail) - 2, len(self._tail))
         decays = math.log(max(self._deviation()[1] / self._band, math.e))
         rate = np.abs(last - earlier)[1:].max() / (last[0] - earlier[0] or 1.0)
-        return bool(rate * (self._end - self.moment.time) < 3 * self._band * decays)
+        return bool(rate * (self._end - self.moment.time) < _CREEP * self._band * decays)
 
     def _deviation(self) -> tuple[float, float]:
         """V: from the target, at the end and at most."""
@@ -91,23 +112,18 @@ class Transient:
         if self.target is None:
             return None
         left, most = self._deviation()
-        return left if left > max(self._band, most / 5) else None
+        return left if left > max(self._band, most / _FAR) else None
 
     def metrics(self) -> EventMetrics:
-        """What has been measured so far. The keys that other parts know are left empty."""
+        """What has been measured so far. `Meters` fills in the last two keys."""
         grid, size, extremes = self._signals.grid, self._size, self._extremes
         before, after = self._before[:size], self._last[:size]
-        low, high = (
-            np.minimum(extremes.low[:size], before),
-            np.maximum(extremes.high[:size], before),
-        )
+        low = np.minimum(extremes.low[:size], before)
+        high = np.maximum(extremes.high[:size], before)
         # Overshoot is the excursion past the new value, in the direction of the change.
         overshoot = np.where(after - before < -self._band, after - low, high - after)
-        lines, was = self._signals.lines, self._before[self._signals.lines]
-        peak, peak_at, peak_time, _ = _largest(extremes.furthest(lines), 0 * was, grid["lines"])
-        moved, moved_at, moved_time, change = _largest(
-            extremes.furthest(lines, was), was, grid["lines"]
-        )
+        peak = self._furthest_current(np.zeros(len(grid["lines"])))
+        moved = self._furthest_current(self._before[self._signals.lines])
         return {
             "time": self.moment.time,
             "what": self.moment.what,
@@ -121,24 +137,23 @@ class Transient:
             "settling_time": self.settling_time(),
             "settling_band": self._band,
             "settling_to": "last value" if self.target is None else "equilibrium",
-            "peak_current": peak,
-            "peak_current_at": peak_at,
-            "peak_current_time": peak_time,
-            "current_change": change,
-            "moved_current": moved,
-            "moved_current_at": moved_at,
-            "moved_current_time": moved_time,
+            "peak_current": peak.amperes,
+            "peak_current_at": peak.line,
+            "peak_current_time": peak.time,
+            "current_change": moved.change,
+            "moved_current": moved.amperes,
+            "moved_current_at": moved.line,
+            "moved_current_time": moved.time,
             "unsupplied": [],
             "predicted_cost": None,
         }
 
-
-def _largest(
-    furthest: Floats, reference: Floats, names: list[str]
-) -> tuple[float, str, float, float] | tuple[None, None, None, None]:
-    """The value that is furthest from its reference: with its name, its time and that distance."""
-    if not names:
-        return None, None, None, None
-    k = int(np.abs(furthest[0] - reference).argmax())
-    value, time = furthest[:, k].tolist()
-    return value + 0.0, names[k], time, value - float(reference[k])
+    def _furthest_current(self, reference: Floats) -> _Current:
+        """Of all lines, the current that got furthest from its reference."""
+        names = self._signals.grid["lines"]
+        if not names:
+            return _Current()
+        currents, times = self._extremes.furthest(self._signals.lines, reference)
+        k = int(np.abs(currents - reference).argmax())
+        current = float(currents[k])
+        return _Current(current + 0.0, names[k], float(times[k]), current - float(reference[k]))

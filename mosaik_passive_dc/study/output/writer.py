@@ -10,22 +10,23 @@ from typing import IO
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.errors import RunError
-from mosaik_passive_dc.results.folder import Folder
+from mosaik_passive_dc.results.column_groups import ColumnGroups
+from mosaik_passive_dc.results.files.folder import Folder
+from mosaik_passive_dc.results.files.stored import CSV, SUMMARY, open_csv, write_rows
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.results.stored import CSV, SUMMARY, open_csv, write_rows
-from mosaik_passive_dc.results.table import Table
-from mosaik_passive_dc.results.traces import Traces
-from mosaik_passive_dc.study import output
+from mosaik_passive_dc.results.table import RowTable
+from mosaik_passive_dc.study.output import pages
 
 
 class Writer:
     """An output folder, which is claimed at once and changes only at `finish`."""
 
     def __init__(self, path: str | os.PathLike[str], report: bool) -> None:
-        self._report, self._stack = report, contextlib.ExitStack()
-        planned = (CSV, *output.ALWAYS_DRAWN * report)
+        self._report = report
+        self._stack = contextlib.ExitStack()
+        planned = (CSV, *pages.ALWAYS_DRAWN) if report else (CSV,)
         self._folder = self._stack.enter_context(
-            Folder(path, SUMMARY, (CSV, *output.DRAWN), planned)
+            Folder(path, SUMMARY, (CSV, *pages.DRAWN), planned)
         )
         self._csv: IO[str] | None = None
 
@@ -37,12 +38,12 @@ class Writer:
             cause = error.strerror
             raise RunError(f"{self._folder.path}: writing the results failed ({cause}).") from None
 
-    def begin(self, columns: Sequence[str]) -> Table:
+    def begin(self, columns: Sequence[str]) -> RowTable:
         """Begin results.csv. Return a table that keeps the same rows in a temporary file."""
         with self._writing():
             self._csv = self._stack.enter_context(open_csv(self._folder, columns))
             # Not in the folder: Windows would list it there, and cannot move what is open.
-            return Table(len(columns), tempfile.TemporaryFile())
+            return RowTable(len(columns), tempfile.TemporaryFile())
 
     def write(self, rows: Floats) -> None:
         """Continue results.csv."""
@@ -57,9 +58,9 @@ class Writer:
             self._csv.close()
             try:
                 if self._report:
-                    output.draw(results, self._folder.staging)
+                    pages.draw(results, self._folder.staging)
             finally:
-                rows = len(Traces(results).table)
+                rows = len(ColumnGroups(results).table)
                 self._folder.commit({**results.summary, "rows": rows, "columns": list(results)})
 
     def abandon(self) -> None:
@@ -69,7 +70,8 @@ class Writer:
 
 def save(results: Outcome, path: str | os.PathLike[str], report: bool) -> None:
     """Write results that are complete."""
-    writer, table = Writer(path, report), Traces(results).table
+    table = ColumnGroups(results).table
+    writer = Writer(path, report)
     try:
         writer.begin(list(results))
         for _, rows in table.pieces(0, len(table), range(table.width)):

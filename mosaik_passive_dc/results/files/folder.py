@@ -32,10 +32,13 @@ class Folder:
     ) -> None:
         """`known` are all files that such a folder can have, `planned` those to be written."""
         self.path = Path(path)
-        self._index, self._known, self._planned = index, known, planned
+        self._index = index
+        self._known = known
+        self._planned = planned
 
     def __enter__(self) -> Self:
         self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
+        #: Whether the staged files must outlive a commit that has failed.
         self._keep = False
         self._refuse_foreign()
         try:
@@ -72,6 +75,7 @@ class Folder:
         self._keep = False
 
     def _ours(self) -> set[str]:
+        """The files that an earlier run wrote here."""
         try:
             index = _heading((self.path / self._index).read_bytes())
             listed = set(index["files"]) & set(self._known)
@@ -106,13 +110,15 @@ def _dump(contents: Mapping[str, Any]) -> Iterator[bytes]:
     for place, (key, value) in enumerate(contents.items()):
         yield b"%s\n  %s: " % (b"," if place else b"{", text(key))
         if isinstance(value, dict) and value:
-            entries, ends = (b"%s: %s" % (text(k), text(v)) for k, v in value.items()), b"{}"
+            opening, closing = b"{", b"}"
+            entries = (b"%s: %s" % (text(k), text(v)) for k, v in value.items())
         elif isinstance(value, list) and value:
-            entries, ends = (text(item) for item in value), b"[]"
+            opening, closing = b"[", b"]"
+            entries = (text(item) for item in value)
         else:
             yield text(value)
             continue
         for k, entry in enumerate(entries):
-            yield b"%s\n    %s" % (b"," if k else ends[:1], entry)
-        yield b"\n  " + ends[1:]
+            yield b"%s\n    %s" % (b"," if k else opening, entry)
+        yield b"\n  " + closing
     yield b"\n}\n"

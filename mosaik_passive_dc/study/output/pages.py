@@ -1,4 +1,4 @@
-"""Writes a run's output folder."""
+"""Writes the pages and figures of a run or a design into its folder."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from pathlib import Path
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.report.designs import Plain
-from mosaik_passive_dc.results.folder import Folder
-from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT, Outcome
-from mosaik_passive_dc.results.stored import (
+from mosaik_passive_dc.results.files.folder import Folder
+from mosaik_passive_dc.results.files.stored import (
     CSV,
     PLOT,
     REPORT,
     SUMMARY,
     read_folder,
 )
+from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT, Outcome
 
 #: The kinds of file in which figures can be had.
 KINDS = ("svg", "pdf")
@@ -45,11 +45,11 @@ def draw(outcome: Outcome, staging: Path, kinds: Sequence[str] = ()) -> None:
     from mosaik_passive_dc.report.figures import run_figures, write_figures
     from mosaik_passive_dc.report.findings import Findings
     from mosaik_passive_dc.report.page import MAX_ROWS, report_page
-    from mosaik_passive_dc.report.pictures.course import Course
+    from mosaik_passive_dc.report.pictures.run_charts import RunCharts
 
     findings = Findings(outcome, MAX_ROWS)
     if len(findings.traces.table):
-        course = Course(findings)
+        course = RunCharts(findings)
         write_figures(run_figures(findings, course), staging, [PLOT, *_files(_FIGURES, kinds)])
         (staging / REPORT).write_text(report_page(findings, course), encoding="utf-8")
 

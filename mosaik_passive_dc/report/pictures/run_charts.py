@@ -8,9 +8,9 @@ import numpy as np
 
 from mosaik_passive_dc.report.findings import Findings
 from mosaik_passive_dc.report.pictures.charts import Chart
+from mosaik_passive_dc.results.column_groups import DGU_VOLTAGE, Columns
 from mosaik_passive_dc.results.curves import MAX_CURVES, Curves, curves
-from mosaik_passive_dc.results.sharing import SharingCourse
-from mosaik_passive_dc.results.traces import DGU_VOLTAGE, Columns
+from mosaik_passive_dc.results.summary import SharingHistory
 
 _LABELS = {
     "V[V]": "bus voltage [V]",
@@ -31,7 +31,7 @@ MAX_ONSETS = 8
 _BYTES = 2_400_000
 
 
-class Course:
+class RunCharts:
     """The charts of a run, by name."""
 
     def __init__(self, findings: Findings) -> None:
@@ -87,7 +87,7 @@ class Course:
 
     def sharing(self) -> list[Chart]:
         """With secondary control: the shares and the mean voltage, with outages shaded."""
-        course: SharingCourse | None = self._findings.summary.get("sharing")
+        course: SharingHistory | None = self._findings.summary.get("sharing")
         if not course or not course["time"]:
             return []
         time, total = np.array(course["time"]), len(self._findings.summary["dgus"])

@@ -14,10 +14,10 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.results.folder import Folder
+from mosaik_passive_dc.results.files.folder import Folder
+from mosaik_passive_dc.results.files.spreadsheet import original_text, write_cells
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
-from mosaik_passive_dc.results.spreadsheet import original_text, write_cells
-from mosaik_passive_dc.results.table import Table
+from mosaik_passive_dc.results.table import RowTable
 
 CSV, SUMMARY, PLOT, REPORT = "results.csv", "summary.json", "voltages.png", "report.html"
 
@@ -37,7 +37,7 @@ def write_rows(file: IO[str], rows: Floats) -> None:
     file.flush()
 
 
-def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], Table, dict[str, Any]]:
+def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], RowTable, dict[str, Any]]:
     """Return the columns, rows and summary. Raises InputError if the folder is not whole."""
     path = Path(folder)
     summary = _read_summary(path / SUMMARY)
@@ -49,7 +49,8 @@ def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], Table, dict[
             header = [original_text(cell) for cell in next(csv.reader([file.readline()]))]
             if header != columns:
                 raise ValueError(f"its columns differ from those in {SUMMARY}")
-            rows, lines = np.zeros((0, len(columns))), filter(str.strip, file)
+            rows = np.zeros((0, len(columns)))
+            lines = filter(str.strip, file)
             if first := next(lines, None):
                 body = itertools.chain([first], lines)
                 rows = np.loadtxt(body, delimiter=",", quotechar='"', ndmin=2)
@@ -64,7 +65,7 @@ def read_folder(folder: str | os.PathLike[str]) -> tuple[list[str], Table, dict[
         raise InputError(f"{path / CSV}: cannot be read ({error.strerror}); {remedy}.") from None
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path / CSV}: is not as it was written: {error}; {remedy}.") from None
-    table = Table(len(columns))
+    table = RowTable(len(columns))
     table.append(rows)
     return columns[1:], table, summary
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from mosaik_passive_dc.model.columns import split_column
@@ -18,7 +19,7 @@ class Columns(NamedTuple):
     positions: list[int]
 
 
-class Traces:
+class ColumnGroups:
     """A result's table, with its columns sorted by attribute."""
 
     def __init__(self, results: Outcome) -> None:
@@ -26,7 +27,8 @@ class Traces:
         #: The grid's own columns, and those that came from other simulators.
         self.own: dict[str, Columns] = {}
         self.extra: dict[str, Columns] = {}
-        dgus, extra = results.summary["dgus"], set(results.summary.get("extra", ()))
+        dgus: Collection[str] = results.summary["dgus"].keys()
+        extra: set[str] = set(results.summary.get("extra", ()))
         for position, column in enumerate(list(results)[1:], 1):
             name, attribute = split_column(column)
             if attribute == "V[V]" and name in dgus and column not in extra:

@@ -1,0 +1,123 @@
+"""What results and reports need to know of a grid, read from the tables that describe it."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from mosaik_passive_dc.devices.converters import CONVERTERS
+from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
+from mosaik_passive_dc.model.scenario import SECONDARY, Integration, Secondary
+
+_INITIAL_KEYS = {"initial_current", "initial_voltage", "initial_integrator"}
+
+
+class SourceOutline(NamedTuple):
+    """A DGU, or a source of which only the name, the bus and the setpoint are known."""
+
+    name: str
+    bus: str
+    setpoint: float
+    converter: str
+    rating: float | None
+    source_voltage: float | None
+    is_battery: bool
+
+    @property
+    def kind(self) -> type[AveragedConverter]:
+        """The class that holds its converter's equations."""
+        return CONVERTERS[self.converter]
+
+
+class LoadOutline(NamedTuple):
+    """A load and its bus."""
+
+    name: str
+    bus: str
+
+
+class LineOutline(NamedTuple):
+    """A line as it is at time 0."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    closed: bool
+
+
+class GridOutline:
+    """A typed view of a summary's `scenario`.
+
+    Those tables need not be a valid `Scenario`: a world that is wired by hand has sources without
+    a filter, and a stored folder may name profiles that are gone. Each part is read when it is
+    first needed, as most runs of a large grid need few of them.
+    """
+
+    def __init__(self, tables: dict[str, Any]) -> None:
+        #: For writing them out again. All else goes through the properties.
+        self.tables = tables
+        simulation = tables.get("simulation", {})
+        #: The patterns of the columns.
+        self.record: list[str] = simulation.get("record", ["*"])
+        #: V.
+        self.settling_band: float = simulation.get("settling_band", Integration().settling_band)
+        self.voltage_limits: list[float] | None = simulation.get("voltage_limits")
+        date = simulation.get("start_date")
+        self.start_date = None if date is None else datetime.datetime.fromisoformat(date)
+        self.has_profiles = bool(tables.get("profile"))
+
+    def _each(self, kind: str) -> Iterable[dict[str, Any]]:
+        tables: Iterable[dict[str, Any]] = self.tables.get(kind, ())
+        return tables
+
+    @functools.cached_property
+    def dgus(self) -> list[SourceOutline]:
+        """All sources."""
+        return [
+            SourceOutline(
+                table["name"],
+                table["bus"],
+                table["setpoint"],
+                table.get("converter", "buck"),
+                table.get("rating"),
+                table.get("source_voltage"),
+                "energy_capacity" in table,
+            )
+            for table in self._each("dgu")
+        ]
+
+    @functools.cached_property
+    def loads(self) -> list[LoadOutline]:
+        """All loads."""
+        return [LoadOutline(table["name"], table["bus"]) for table in self._each("load")]
+
+    @functools.cached_property
+    def lines(self) -> list[LineOutline]:
+        """All lines."""
+        return [
+            LineOutline(
+                table["name"], table["from_bus"], table["to_bus"], table.get("closed", True)
+            )
+            for table in self._each("line")
+        ]
+
+    @functools.cached_property
+    def secondary(self) -> Secondary | None:
+        """The settings of secondary control, if a scenario gave them."""
+        table = self.tables.get(SECONDARY)
+        return None if table is None else Secondary.model_validate(table)
+
+    @property
+    def event_targets(self) -> set[str]:
+        """The names of the elements that an event changes."""
+        return {event["target"] for event in self._each("event")}
+
+    @property
+    def starts_in_motion(self) -> bool:
+        """Whether time 0 begins a transient, although no event acts there."""
+        if self.tables["simulation"].get("start") == "zero" or SECONDARY in self.tables:
+            return True
+        elements = (table for kind in ("dgu", "load", "line") for table in self._each(kind))
+        return not _INITIAL_KEYS.isdisjoint(set().union(*elements))

@@ -1,0 +1,114 @@
+"""A run's summary as reports and studies use it, read from the dict of any release."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mosaik_passive_dc.control.design_summary import Designs, designs_from_dicts
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Unsupplied
+from mosaik_passive_dc.results.outline import GridOutline
+from mosaik_passive_dc.results.summary import (
+    Breaker,
+    EnergyTotals,
+    EventMetrics,
+    Excursion,
+    SharingHistory,
+    Skipped,
+    TimeSpent,
+    VoltageRange,
+)
+from mosaik_passive_dc.verdict.windows import WindowReport
+
+#: The keys that an event of the first release lacks. Its settling band was fixed.
+_FIRST_RELEASE_EVENT: dict[str, Any] = {
+    "settling_band": 0.01,
+    "unsupplied": [],
+    "rise": 0.0,
+    "rise_at": "",
+    "current_change": None,
+    "moved_current": None,
+    "moved_current_at": None,
+    "moved_current_time": None,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RunSummary:
+    """The fields are the keys of a `SummaryFile`, with `grid` for its `scenario`."""
+
+    complete: bool
+    error: str | None
+    steps: int
+    certified: bool
+    stability: Level
+    verdict: str
+    warnings: list[str]
+    #: V. The first release did not store it.
+    tolerance: float | None
+    voltage_range: VoltageRange | None
+    excursions: list[Excursion]
+    unsupplied: list[Unsupplied]
+    events: list[EventMetrics]
+    peak_currents: dict[str, list[float]]
+    breakers: list[Breaker]
+    limits: dict[str, dict[str, TimeSpent]]
+    skipped: Skipped | None
+    energy: dict[str, float]
+    curtailed: dict[str, float]
+    unserved: dict[str, float]
+    energy_totals: EnergyTotals | None
+    windows: WindowReport | None
+    sharing_error: float | None
+    sharing: SharingHistory | None
+    versions: dict[str, str | None]
+    grid: GridOutline
+    repeatable: bool
+    _dgus: Mapping[str, Mapping[str, Any]] = field(repr=False)
+
+    @functools.cached_property
+    def designs(self) -> Designs:
+        """By DGU. They are read on demand, as the many cases of a study do not need them."""
+        return designs_from_dicts(self._dgus)
+
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any]) -> RunSummary:
+        """What the first release did not store, or a screening did not keep, is left empty."""
+        if plain["certified"]:
+            stability, verdict = "passive", "Every DGU and load stayed passive throughout the run."
+        else:
+            stability, verdict = "unknown", "The theorem does not cover this run; see the warnings."
+        # The source's voltage was the only limit of the first release.
+        saturation = plain.get("saturation", {})
+        limits = {name: {"source_voltage": spent} for name, spent in saturation.items()}
+        return cls(
+            complete=plain["complete"],
+            error=plain.get("error"),
+            steps=plain.get("steps", 0),
+            certified=plain["certified"],
+            stability=plain.get("stability", stability),
+            verdict=plain.get("verdict", verdict),
+            warnings=plain["warnings"],
+            tolerance=plain.get("tolerance"),
+            voltage_range=plain.get("voltage_range"),
+            excursions=plain.get("excursions", []),
+            unsupplied=plain.get("unsupplied", []),
+            events=[_FIRST_RELEASE_EVENT | event for event in plain.get("events", ())],
+            peak_currents=plain.get("peak_currents", {}),
+            breakers=plain.get("breakers", []),
+            limits=plain.get("limits", limits),
+            skipped=plain.get("skipped"),
+            energy=plain.get("energy", {}),
+            curtailed=plain.get("curtailed", {}),
+            unserved=plain.get("unserved", {}),
+            energy_totals=plain.get("energy_totals"),
+            windows=plain.get("windows"),
+            sharing_error=plain.get("sharing_error"),
+            sharing=plain.get("sharing"),
+            versions=plain.get("versions", {}),
+            grid=GridOutline(plain["scenario"]),
+            repeatable=plain.get("repeatable", True),
+            _dgus=plain.get("dgus", {}),
+        )

@@ -1,0 +1,1 @@
+"""Writes the output folder of a run or a design."""
