@@ -136,8 +136,8 @@ def design(arguments: argparse.Namespace) -> int:
     if arguments.figures and not arguments.out:
         raise InputError("--figures needs a folder; add --out DIR.")
     found = design_report(scenario)
-    say("warning", "\n".join(found["warnings"]))
-    print(json.dumps(found, indent=2) if arguments.json else design_text(found))
+    say("warning", "\n".join(found.warnings))
+    print(json.dumps(found.to_dict(), indent=2) if arguments.json else design_text(found))
     if arguments.out:
         from mosaik_passive_dc.study.output.pages import save_design
 

@@ -1,51 +1,58 @@
-"""Designs and windows in words. A design is what `Design.to_dict` gave, in any release."""
+"""Designs and windows in words."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mosaik_passive_dc.control.design_summary import Designs, DesignSummary
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import duration, figure, listed, quantity
+from mosaik_passive_dc.verdict.sharing import SharingForecast
+from mosaik_passive_dc.verdict.windows import WindowReport
 
-Plain = Mapping[str, Any]
 _PARTS = {"resistance": "r", "inductance": "l", "capacitance": "c"}
+#: A margin below this part of the fastest pole is rounding noise.
+_NOISE = 1e-9
 
 
-class Alike(NamedTuple):
+class DesignGroup(NamedTuple):
     """The DGUs that share one design."""
 
     names: list[str]
-    design: Plain
+    design: DesignSummary
 
 
-def alike(designs: Mapping[str, Plain]) -> list[Alike]:
+def group_designs(designs: Designs) -> list[DesignGroup]:
     """Group equal designs. Those without a certificate come first, so that no cut hides them."""
-    groups: dict[tuple[str, object], list[Alike]] = {}
+    # Designs that differ only in details, such as their sample rate, stay next to each other.
+    by_gains: dict[tuple[str, float | None], list[DesignGroup]] = {}
+    names_of: dict[DesignSummary, list[str]] = {}
     for name, design in designs.items():
-        similar = groups.setdefault((repr(design.get("gains")), design.get("damping")), [])
-        if not (group := next((each for each in similar if each.design == design), None)):
-            similar.append(group := Alike([], design))
-        group.names.append(name)
-    found = (group for similar in groups.values() for group in similar)
-    return sorted(found, key=lambda group: bool(group.design.get("certified")))
+        names_of.setdefault(design, []).append(name)
+    for design, names in names_of.items():
+        similar = by_gains.setdefault((repr(design.gains), design.damping), [])
+        similar.append(DesignGroup(names, design))
+    groups = (group for similar in by_gains.values() for group in similar)
+    return sorted(groups, key=lambda group: group.design.certified)
 
 
-def gains_text(design: Plain) -> str:
+def gains_text(design: DesignSummary) -> str:
     """A design's gains."""
-    gains = design.get("gains")
-    return "-" if gains is None else ", ".join(figure(gain, 5) for gain in np.ravel(gains))
+    if design.gains is None:
+        return "-"
+    return ", ".join(figure(gain, 5) for gain in np.ravel(design.gains))
 
 
-def certificate_text(design: Plain) -> str:
+def certificate_text(design: DesignSummary) -> str:
     """What a design's certificate says."""
-    if not design.get("passive"):
+    if not design.passive:
         return "not shown to be passive"
-    passive = "strictly passive" if design["strictly_passive"] else "passive (not strictly)"
-    return f"{passive}, {'optimal' if design['optimal'] else 'not shown to be optimal'}"
+    passive = "strictly passive" if design.strictly_passive else "passive (not strictly)"
+    return f"{passive}, {'optimal' if design.optimal else 'not shown to be optimal'}"
 
 
 def window_text(window: Sequence[float | None] | None) -> str:
@@ -58,10 +65,10 @@ def window_text(window: Sequence[float | None] | None) -> str:
     return f"{duration(least)} to {duration(greatest)}" if least else f"up to {duration(greatest)}"
 
 
-def _margins_text(design: Plain) -> str:
+def _margins_text(design: DesignSummary) -> str:
     """Rounding noise around zero is shown as 0."""
-    noise = 1e-9 * max((abs(complex(*pole)) for pole in design.get("poles") or ()), default=0.0)
-    margins = [(kind, design.get(f"{kind}_margin")) for kind in ("passivity", "optimality")]
+    noise = _NOISE * max(map(abs, design.poles), default=0.0)
+    margins = [("passivity", design.passivity_margin), ("optimality", design.optimality_margin)]
     return ", ".join(
         f"{kind} {figure(margin if abs(margin) > noise else 0.0, 3)} 1/s"
         for kind, margin in margins
@@ -80,50 +87,54 @@ def _tolerances_text(tolerances: Mapping[str, Sequence[float | None]]) -> str:
     return "; ".join(f"{_PARTS[key]} {errors(*bounds)}" for key, bounds in tolerances.items())
 
 
-def facts(design: Plain) -> list[tuple[str, str]]:
+def facts(design: DesignSummary) -> list[tuple[str, str]]:
     """What is known of a design, with a label for each fact."""
-    cost, largest = design.get("control_cost"), design.get("max_control_cost")
-    bound = f" (largest: {figure(largest)})" if largest else " (no known bound)"
-    kind = [design.get("converter"), design.get("controller")]
-    rate, least = design.get("sample_rate"), design.get("least_sample_rate")
-    own_gains = design.get("gains") is not None and np.size(design["gains"]) != 3
-    tolerances = design.get("tolerances")
-    converter = CONVERTERS.get(design.get("converter", ""))
+    converter = CONVERTERS.get(design.converter or "")
     unloaded = " (at zero current)" if converter and not converter.linear else ""
-    poles = [
-        figure(real) + (f" ± {figure(imaginary)}j" if imaginary else "")
-        for real, imaginary in design.get("poles") or ()
-        if imaginary >= 0
-    ]
+    has_other_states = design.gains is not None and np.size(design.gains) != 3
     known = {
-        "converter, controller": ", ".join(filter(None, kind)),
-        "gains" if own_gains else "gains on (i, v, zeta)": gains_text(design),
-        "control cost R": cost and figure(cost) + bound,
-        "poles [rad/s]": ", ".join(poles),
-        "damping": figure(design.get("damping"), 2),
-        "certificate": certificate_text(design),
-        "margins": design.get("passive") and _margins_text(design),
-        "window": "window" in design and window_text(design["window"]) + unloaded,
-        "passive with errors in": tolerances and _tolerances_text(tolerances) + unloaded,
-        "sample rate": rate and quantity(rate, "Hz"),
-        "least sample rate": least and quantity(least, "Hz"),
+        "converter, controller": ", ".join(filter(None, [design.converter, design.controller])),
+        "gains" if has_other_states else "gains on (i, v, zeta)": gains_text(design),
     }
-    return [(label, text) for label, text in known.items() if text and text != "-"]
+    if design.control_cost:
+        largest = design.max_control_cost
+        bound = f"largest: {figure(largest)}" if largest else "no known bound"
+        known["control cost R"] = f"{figure(design.control_cost)} ({bound})"
+    known["poles [rad/s]"] = ", ".join(pole_text(pole) for pole in design.poles if pole.imag >= 0)
+    known["damping"] = figure(design.damping, 2)
+    known["certificate"] = certificate_text(design)
+    if design.passive:
+        known["margins"] = _margins_text(design)
+    if design.window_is_known:
+        known["window"] = window_text(design.window) + unloaded
+    if design.tolerances:
+        known["passive with errors in"] = _tolerances_text(design.tolerances) + unloaded
+    if design.sample_rate:
+        known["sample rate"] = quantity(design.sample_rate, "Hz")
+    if design.least_sample_rate:
+        known["least sample rate"] = quantity(design.least_sample_rate, "Hz")
+    return [(label, text) for label, text in known.items() if text not in ("", "-")]
 
 
-def design_table(designs: Mapping[str, Plain], most: int) -> Listing:
+def pole_text(pole: complex, digits: int = 4) -> str:
+    """A real pole, or a pair of complex ones."""
+    real = figure(pole.real, digits)
+    return f"{real} ± {figure(pole.imag, digits)}j" if pole.imag else real
+
+
+def design_table(designs: Designs, most: int) -> Listing:
     """A short row for each design."""
 
-    def cells(group: Alike) -> tuple[str, ...]:
+    def cells(group: DesignGroup) -> tuple[str, ...]:
         names, design = group
-        cost, damping = figure(design.get("control_cost")), figure(design.get("damping"), 2)
+        cost, damping = figure(design.control_cost), figure(design.damping, 2)
         return listed(names, 3), gains_text(design), cost, damping, certificate_text(design)
 
     header = ("DGU", "gains on (i, v, zeta)", "R", "damping", "certificate")
-    return listing("Controllers", header, alike(designs), cells, most)
+    return listing("Controllers", header, group_designs(designs), cells, most)
 
 
-def window_tables(windows: Plain | None, most: int) -> list[Listing]:
+def window_tables(windows: WindowReport | None, most: int) -> list[Listing]:
     """The elements' windows, and the power that each load may take within them."""
     if not windows:
         return []
@@ -142,7 +153,7 @@ def window_tables(windows: Plain | None, most: int) -> list[Listing]:
     return [table for table in tables if table.rows]
 
 
-def advice(windows: Plain | None) -> list[tuple[str, str]]:
+def advice(windows: WindowReport | None) -> list[tuple[str, str]]:
     """Which windows clash and what mends that, each with its label."""
     if not windows:
         return []
@@ -150,8 +161,8 @@ def advice(windows: Plain | None) -> list[tuple[str, str]]:
     return clashes + [("advice", text) for text in windows["advice"]]
 
 
-def loop_facts(secondary: Plain | None) -> list[tuple[str, str]]:
-    """What `design` foresees of secondary control."""
+def loop_facts(secondary: SharingForecast | None) -> list[tuple[str, str]]:
+    """What `design` predicts of secondary control."""
     if secondary is None:
         return []
     slowest = secondary["time_constant"]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from mosaik_passive_dc.report.designs import Plain
-from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.control.design_summary import Designs
+from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.pictures.diagram import diagram
 from mosaik_passive_dc.report.pictures.drawing import save_figure
 from mosaik_passive_dc.report.pictures.panels import close_up, overview
@@ -19,34 +19,35 @@ from mosaik_passive_dc.report.pictures.stability import (
     modes_figure,
     windows_figure,
 )
+from mosaik_passive_dc.verdict.windows import WindowReport
 
 #: By the stem of its file: what makes a figure, or None if there is nothing to show.
 Makers = Mapping[str, Callable[[], Figure | None]]
 
 
-def design_figures(report: Plain) -> Makers:
+def design_figures(designs: Designs, windows: WindowReport | None) -> Makers:
     """The figures of what `design` reports, which a run's summary holds too."""
     return {
-        "impedance": lambda: bode_figure(bode(report["dgus"])),
-        "windows": lambda: windows_figure(report.get("windows")),
-        "modes": lambda: modes_figure(report.get("windows")),
+        "impedance": lambda: bode_figure(bode(designs)),
+        "windows": lambda: windows_figure(windows),
+        "modes": lambda: modes_figure(windows),
     }
 
 
-def run_figures(findings: Findings, course: RunCharts) -> Makers:
+def run_figures(findings: Findings, charts: RunCharts) -> Makers:
     """The figures of a run."""
 
     def whole(*keys: str) -> Figure | None:
-        return overview(findings, [course.chart(key) for key in keys if key in course.keys])
+        return overview(findings, [charts.chart(key) for key in keys if key in charts.keys])
 
     return {
-        "voltages": lambda: whole(*course.keys[:1]),
+        "voltages": lambda: whole(*charts.keys[:1]),
         "currents": lambda: whole("I[A]", "I_out[A]"),
         "powers": lambda: whole("P_out[W]", "P[W]", "SOC"),
-        "sharing": lambda: overview(findings, course.sharing()),
-        "event": lambda: close_up(findings, course),
-        "grid": lambda: diagram(findings.summary["scenario"]),
-        **design_figures(findings.summary),
+        "sharing": lambda: overview(findings, charts.sharing()),
+        "event": lambda: close_up(findings, charts),
+        "grid": lambda: diagram(findings.summary.grid),
+        **design_figures(findings.summary.designs, findings.summary.windows),
     }
 
 

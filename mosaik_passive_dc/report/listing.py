@@ -55,4 +55,5 @@ def listing(
 
 
 def _width(text: str) -> int:
+    """In a terminal, a wide East Asian letter takes two columns."""
     return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import html
 
-from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.words import count, duration
 from mosaik_passive_dc.results.outcome import Outcome
 
@@ -15,14 +16,13 @@ def results_html(outcome: Outcome) -> str:
     """A small table: the verdict, the voltage range, the worst event and the first warnings."""
     findings = Findings(outcome, most=0)
     summary, warnings = findings.summary, outcome.warnings
-    size = f"{count(len(findings.traces.table), 'row')} of {count(len(outcome), 'column')}"
-    rows = [
-        ("run", f"{duration(findings.end)} in {size}"),
-        *([] if outcome.complete else [("INCOMPLETE", str(summary["error"]))]),
-        ("verdict", summary["verdict"]),
-        *findings.headlines(),
-        *(("warning", text) for text in warnings[:_MAX_WARNINGS]),
-    ]
+    size = f"{count(len(findings.table), 'row')} of {count(len(outcome), 'column')}"
+    rows = [("run", f"{duration(findings.end)} in {size}")]
+    if not summary.complete:
+        rows.append(("INCOMPLETE", str(summary.error)))
+    rows.append(("verdict", summary.verdict))
+    rows += headlines(findings)
+    rows += [("warning", text) for text in warnings[:_MAX_WARNINGS]]
     if len(warnings) > _MAX_WARNINGS:
         rows.append(("", f"{len(warnings) - _MAX_WARNINGS} more are in .warnings"))
     cells = "".join(

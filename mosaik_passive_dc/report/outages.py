@@ -5,8 +5,8 @@ from __future__ import annotations
 import collections
 import os
 from collections.abc import Sequence
+from typing import Any
 
-from mosaik_passive_dc.report.designs import Plain
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.terminal import blocks
 from mosaik_passive_dc.report.words import (
@@ -22,11 +22,16 @@ from mosaik_passive_dc.results.cases import SEVERITIES, Outage
 from mosaik_passive_dc.results.files.folder import Folder
 from mosaik_passive_dc.results.files.spreadsheet import write_table
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
+from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.results.summary import EventMetrics
 
 TABLE, PAGE, INDEX = "screen.csv", "screen.html", "screen.json"
 #: By severity. People with a colour-vision deficiency can tell these apart.
 _COLOURS = ("#b3261e", "#7b3294", "#222222", "#e69f00", "#2b9bd6")
+_TONES = ("bad", "bad", "bad", "fair", "good")
+#: The most rows in the terminal, and on the page.
+_MAX_PRINTED = 50
+_MAX_ON_THE_PAGE = 2000
 
 
 def outage_table(cases: Sequence[Outage], most: int) -> Listing:
@@ -38,15 +43,17 @@ def outage_table(cases: Sequence[Outage], most: int) -> Listing:
         return duration(event["settling_time"] if event else None)
 
     def cells(case: Outage) -> list[str]:
-        row, tolerance = case.row(), case.summary.get("tolerance", 1.0)
-        lost = listed(case.cut_off, 2) if case.cut_off else listed(case.limits, 2)
-        told = f": {lost}" if case.severity in ("cuts off loads", "reaches limits") else ""
+        run, deepest = case._run, case.deepest
+        tolerance = run.tolerance if run and run.tolerance else 0.0
+        outcome = case.severity
+        if outcome in ("cuts off loads", "reaches limits"):
+            outcome += f": {listed(case.cut_off or case.limits, 2)}"
         return [
-            row["element"],
-            "FAILED" if case.severity == "failed" else case.severity + told,
-            row["stability"] or "-",
-            measured(row["dip[V]"], row["dip_at"], tolerance),
-            figure(case.inrush and denoised(case.inrush, tolerance)),
+            case.values["element"],
+            "FAILED" if outcome == "failed" else outcome,
+            run.stability if run else "-",
+            measured(deepest["dip"], deepest["dip_at"], tolerance) if deepest else "-",
+            "-" if case.inrush is None else figure(denoised(case.inrush, tolerance)),
             settling(case.out),
             settling(case.back),
         ]
@@ -71,7 +78,7 @@ def tally(cases: Sequence[Outage]) -> str:
 
 def screen_text(cases: Sequence[Outage], notes: Sequence[str]) -> str:
     """The table for the terminal."""
-    table = outage_table(cases, 50)
+    table = outage_table(cases, _MAX_PRINTED)
     return blocks([table, "\n".join(filter(None, [table.note, *notes, tally(cases)]))])
 
 
@@ -83,7 +90,7 @@ def screen_folder(path: str | os.PathLike[str]) -> Folder:
 def write_screen(
     folder: Folder,
     cases: Sequence[Outage],
-    tables: Plain,
+    tables: dict[str, Any],
     notes: Sequence[str],
     warnings: Sequence[str],
 ) -> None:
@@ -97,14 +104,14 @@ def write_screen(
             Tint(name, colour, [case.values["element"] for case in cases if case.severity == name])
             for name, colour in zip(SEVERITIES, _COLOURS, strict=True)
         ]
-        tone = ("bad", "bad", "bad", "fair", "good")[SEVERITIES.index(cases[0].severity)]
+        tone = _TONES[SEVERITIES.index(cases[0].severity)]
         page = render(
             "screen.html.j2",
             cases=cases,
-            table=outage_table(cases, 2000),
+            table=outage_table(cases, _MAX_ON_THE_PAGE),
             tally=tally(cases),
             tone=tone,
-            grid=embed(diagram(tables, tints)),
+            grid=embed(diagram(GridOutline(tables), tints)),
             notes=notes,
             warnings=warnings,
         )
@@ -118,7 +125,7 @@ def write_screen(
         folder.commit({"product": PRODUCT, "format": FORMAT, **index})
 
 
-def _own(summary: Plain) -> Plain:
+def _own(summary: dict[str, Any]) -> dict[str, Any]:
     """A case's summary without the grid and the designs, which all cases share."""
     own = {key: value for key, value in summary.items() if key != "dgus"}
     if own:

@@ -6,7 +6,7 @@ import base64
 import datetime
 import hashlib
 import importlib.resources
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jinja2
 import matplotlib as mpl
@@ -17,59 +17,74 @@ from matplotlib.figure import Figure
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.formats.toml_text import toml_text
 from mosaik_passive_dc.report import designs, words
-from mosaik_passive_dc.report.designs import Plain
-from mosaik_passive_dc.report.findings import Findings, standing
+from mosaik_passive_dc.report.findings.energy import energy_by_element, energy_totals
+from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.run import Findings, verdict_heading
+from mosaik_passive_dc.report.findings.troubles import trouble_tables
 from mosaik_passive_dc.report.pictures import stability
 from mosaik_passive_dc.report.pictures.charts import DEAD, Chart
 from mosaik_passive_dc.report.pictures.diagram import MAX_BUSES, diagram
 from mosaik_passive_dc.report.pictures.drawing import svg_of
 from mosaik_passive_dc.report.pictures.run_charts import MAX_ONSETS, RunCharts
+from mosaik_passive_dc.results.outline import GridOutline
+from mosaik_passive_dc.results.run_summary import RunSummary
+from mosaik_passive_dc.verdict.design_report import DesignReport
 
 MAX_ROWS = 200
 _MAX_DESIGNS = 50
+#: Characters.
 _MAX_SCENARIO = 500_000
 _WEB = importlib.resources.files("mosaik_passive_dc.report") / "web"
 
 
-def report_page(findings: Findings, course: RunCharts) -> str:
+def report_page(findings: Findings, run_charts: RunCharts) -> str:
     """The text of report.html."""
-    summary, tables = findings.summary, findings.summary["scenario"]
-    charts = {key: course.chart(key) for key in course.keys}
-    sharing, start = course.sharing(), findings.calendar.start
-    text = toml_text(tables) if summary["repeatable"] else ""
+    summary = findings.summary
+    charts = {key: run_charts.chart(key) for key in run_charts.keys}
+    sharing = run_charts.sharing()
+    start = findings.calendar.start
+    text = toml_text(summary.grid.tables) if summary.repeatable else ""
+    energies = [energy_totals(summary), energy_by_element(summary, findings.most)]
     return _evidence(
         "report.html.j2",
         summary,
         [*charts.values(), *sharing],
         timing={
             "end": findings.end,
-            "start": start and start.replace(tzinfo=datetime.UTC).timestamp(),
-            "events": [event["time"] for event in findings.events],
+            "start": start.replace(tzinfo=datetime.UTC).timestamp() if start else None,
+            "events": findings.events.times,
         },
         findings=findings,
-        course=course,
+        events=findings.events,
+        headlines=headlines(findings),
+        troubles=trouble_tables(findings),
+        energies=energies if summary.energy else [],
+        run_charts=run_charts,
         traces=charts,
         sharing=sharing,
-        thinned=any(len(c.curves.times) < len(findings.traces.table) for c in charts.values()),
+        thinned=any(len(chart.curves.times) < len(findings.table) for chart in charts.values()),
         onsets=MAX_ONSETS,
-        tables=tables,
         scenario_text=text if len(text) <= _MAX_SCENARIO else "",
-        grid=embed(diagram(tables)),
+        grid=embed(diagram(summary.grid)),
     )
 
 
-def design_page(report: Plain, tables: Plain) -> str:
+def design_page(report: DesignReport, outline: GridOutline) -> str:
     """The page of `design --out`."""
-    heading, tone = standing(report.get("stability", "unknown"), report["certified"])
-    grid = embed(diagram(tables))
+    heading, tone = verdict_heading(report.stability, report.certified)
+    grid = embed(diagram(outline))
     return _evidence("design.html.j2", report, [], {}, heading=heading, tone=tone, grid=grid)
 
 
 def _evidence(
-    template: str, report: Plain, charts: Sequence[Chart], timing: Plain, **contents: object
+    template: str,
+    report: RunSummary | DesignReport,
+    charts: Sequence[Chart],
+    timing: Mapping[str, object],
+    **contents: object,
 ) -> str:
     """A page with charts, which ends in the evidence for stability and the designs."""
-    bode, windows = stability.bode(report["dgus"]), report.get("windows")
+    bode, windows = stability.bode(report.designs), report.windows
     charts = [*charts, *bode]
     # The licence asks to stay with every copy.
     library = f"/*\n{_read('uPlot.LICENSE')}*/\n{_read('uPlot.iife.min.js')}"
@@ -89,7 +104,7 @@ def _evidence(
         bode=bode,
         window_bars=embed(stability.windows_figure(windows)),
         modes=embed(stability.modes_figure(windows)),
-        groups=designs.alike(report["dgus"]),
+        groups=designs.group_designs(report.designs),
         **contents,
     )
 

@@ -13,11 +13,13 @@ from mosaik_passive_dc.report.pictures.drawing import legend
 from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.outcome import Outcome
 
+_MAX_LABELLED = 20
+
 
 def plot_columns(results: Outcome, chosen: Sequence[str], ax: Axes | None) -> Axes:
     """Draw every row of the chosen columns, or of the bus voltages, on the given or new axes."""
-    traces, names = ColumnGroups(results), list(results)
-    chosen = chosen or [names[position] for position in traces.voltages.positions]
+    names = list(results)
+    chosen = chosen or [names[position] for position in ColumnGroups(results).voltages.positions]
     if not chosen:
         raise InputError("No voltage was recorded; name the columns to plot.")
     if ax is None:
@@ -28,7 +30,7 @@ def plot_columns(results: Outcome, chosen: Sequence[str], ax: Axes | None) -> Ax
     lines = ax.plot(results.time, np.column_stack([results[column] for column in chosen]))
     for line, column in zip(lines, chosen, strict=True):
         line.set_label(column.replace("$", r"\$"))
-    if len(chosen) <= 20:
+    if len(chosen) <= _MAX_LABELLED:
         legend(ax, lines, chosen)
     ax.set(xlabel="time [s]", ylabel=", ".join(attributes))
     return ax

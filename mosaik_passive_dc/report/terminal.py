@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from mosaik_passive_dc.report import designs
-from mosaik_passive_dc.report.designs import Plain
-from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.report.findings.energy import energy_totals
+from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.run import Findings
+from mosaik_passive_dc.report.findings.troubles import trouble_tables
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import figure, listed
 from mosaik_passive_dc.results.outcome import Outcome
+from mosaik_passive_dc.verdict.design_report import DesignReport
 
 MAX_ROWS = 12
 _IN_SHORT = {"window": "stable by its windows", "unstable": "unstable, not certified"}
@@ -23,51 +26,61 @@ def labelled(pairs: Sequence[tuple[str, str]], indent: str = "") -> str:
 
 def blocks(parts: Iterable[str | Listing]) -> str:
     """Texts and tables with an empty line between them. Empty ones are left out."""
-    texts = (part if isinstance(part, str) else part.rows and part.text() for part in parts)
-    return "\n\n".join(str(text) for text in texts if text)
+    texts = []
+    for part in parts:
+        if isinstance(part, str):
+            texts.append(part)
+        elif part.rows:
+            texts.append(part.text())
+    return "\n\n".join(filter(None, texts))
 
 
-def design_text(report: Plain) -> str:
+def design_text(report: DesignReport) -> str:
     """The output of `design`."""
-    windows = report.get("windows")
     groups = [
         f"{listed(group.names, 50)}\n{labelled(designs.facts(group.design), '  ')}"
-        for group in designs.alike(report["dgus"])
+        for group in designs.group_designs(report.designs)
     ]
-    last = labelled(designs.loop_facts(report.get("secondary")) + designs.advice(windows))
-    return blocks([*groups, *designs.window_tables(windows, MAX_ROWS), last, report["verdict"]])
+    windows = designs.window_tables(report.windows, MAX_ROWS)
+    last = labelled(designs.loop_facts(report.secondary) + designs.advice(report.windows))
+    return blocks([*groups, *windows, last, report.verdict])
 
 
 def run_text(results: Outcome) -> str:
     """The summary that `run` prints."""
     findings = Findings(results, MAX_ROWS)
-    summary, events = findings.summary, findings.event_table()
-    peaks = listing(
-        "Peaks",
-        ("line", "peak [A]", "at"),
-        sorted(summary["peak_currents"].items(), key=lambda peak: -abs(peak[1][0])),
-        lambda peak: (peak[0], figure(round(peak[1][0], 6)), findings.calendar.moment(peak[1][1])),
-        MAX_ROWS,
-    )
-    state = "Complete" if results.complete else "INCOMPLETE"
-    covered = _IN_SHORT.get(summary["stability"], "not certified")
-    verdict = "; ".join(["certified" if results.certified else covered, *findings.failings])
+    summary = findings.summary
+    state = "Complete" if summary.complete else "INCOMPLETE"
+    covered = _IN_SHORT.get(summary.stability, "not certified")
+    verdict = "; ".join(["certified" if summary.certified else covered, *findings.failings])
     return blocks(
         [
-            designs.design_table(summary["dgus"], MAX_ROWS),
+            designs.design_table(summary.designs, MAX_ROWS),
             _voltages(findings),
-            peaks,
-            events.without("largest current [A]", "predicted cost"),
-            *findings.troubles(),
-            *findings.energies(by_element=False),
-            labelled(findings.headlines() + designs.advice(summary["windows"])),
-            f"{summary['verdict']}\n{state} after {summary['steps']} steps; {verdict}.",
+            _peaks(findings),
+            findings.events.table().without("largest current [A]", "predicted cost"),
+            *trouble_tables(findings),
+            energy_totals(summary),
+            labelled(headlines(findings) + designs.advice(summary.windows)),
+            f"{summary.verdict}\n{state} after {summary.steps} steps; {verdict}.",
         ]
     )
 
 
+def _peaks(findings: Findings) -> Listing:
+    peaks = findings.summary.peak_currents
+
+    def cells(line: str) -> list[str]:
+        current, time = peaks[line]
+        return [line, figure(round(current, 6)), findings.calendar.moment(time)]
+
+    lines = sorted(peaks, key=lambda line: -abs(peaks[line][0]))
+    return listing("Peaks", ("line", "peak [A]", "at"), lines, cells, MAX_ROWS)
+
+
 def _voltages(findings: Findings) -> Listing:
-    table, (names, positions) = findings.traces.table, findings.traces.voltages
+    table = findings.table
+    names, positions = findings.columns.voltages
     ends = [table.row(k)[positions] for k in (0, len(table) - 1)] if len(table) else []
     return listing(
         "Voltages",

@@ -18,15 +18,18 @@ TIME_UNITS = (
     (1e-6, 1e-6, "µs"),
     (0.0, 1e-9, "ns"),
 )
-#: s: shorter runs are not told by the calendar.
+#: s: the times of a shorter run are given in seconds, and not by the calendar.
 LEAST_DATED = 300.0
+#: J: 0.1 kWh. From here on, energies are given in watt hours.
+_LEAST_IN_WATT_HOURS = 360e3
 
 
 def figure(value: float | None, digits: int = 4) -> str:
     """A number for people, or a dash."""
     if value is None:
         return "-"
-    rounded = float(f"{value:.{digits}g}") + 0.0
+    rounded = float(f"{value:.{digits}g}") + 0.0  # Adding 0.0 removes a −0.0.
+    # With seven digits, numbers below ten million are written without an exponent.
     return f"{rounded:.{max(digits, 7)}g}"
 
 
@@ -59,8 +62,10 @@ def time_unit(span: float) -> tuple[float, str]:
 
 def duration(seconds: float | None, digits: int = 3) -> str:
     """A length of time in the unit that fits."""
-    if not seconds:
-        return "-" if seconds is None else "0 s"
+    if seconds is None:
+        return "-"
+    if seconds == 0:
+        return "0 s"
     unit, symbol = time_unit(seconds)
     return f"{figure(seconds / unit, digits)} {symbol}"
 
@@ -69,12 +74,18 @@ def energy(joules: float, largest: float) -> str:
     """An energy, in watt hours if the `largest` that it is compared with is 0.1 kWh or more."""
     if abs(joules) < 1e-9 * largest:  # Rounding noise.
         joules = 0.0
-    return quantity(joules / 3600, "Wh", 4) if largest >= 360e3 else quantity(joules, "J", 4)
+    return (
+        quantity(joules / 3600, "Wh", 4)
+        if largest >= _LEAST_IN_WATT_HOURS
+        else quantity(joules, "J", 4)
+    )
 
 
 def count(number: int, noun: str) -> str:
     """A number of things, such as "2 buses"."""
-    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('s') else 's'}"
+    if number != 1:
+        noun += "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}"
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
@@ -89,18 +100,18 @@ def shorten(name: str, most: int = 32) -> str:
 
 
 class Calendar(NamedTuple):
-    """Tells the moments of one run: in seconds, by the clock or with dates, as its length needs."""
+    """Writes the times of one run: in seconds, by the clock or with dates, as its length needs."""
 
     length: float
     #: Time 0 on the wall clock, whose offset from UTC is kept for the whole run.
     start: datetime.datetime | None = None
 
     @classmethod
-    def of(cls, length: float, start_date: object = None) -> Calendar:
+    def of(cls, length: float, start_date: datetime.datetime | None = None) -> Calendar:
         """The calendar of a run of this many seconds."""
         if start_date is None or length < LEAST_DATED:
             return cls(length)
-        return cls(length, datetime.datetime.fromisoformat(str(start_date)).replace(tzinfo=None))
+        return cls(length, start_date.replace(tzinfo=None))
 
     def moment(self, time: float) -> str:
         """A time of the run, to the microsecond."""

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mosaik_passive_dc.results.curves import Curves
+from mosaik_passive_dc.results.run_summary import RunSummary
 from mosaik_passive_dc.results.summary import EventMetrics
 
+#: The columns of sweep.csv, each with its key in an event's metrics.
 _EVENT_COLUMNS = {
     "time[s]": "time",
     "event": "what",
@@ -18,6 +20,7 @@ _EVENT_COLUMNS = {
     "settling_time[s]": "settling_time",
     "predicted_cost": "predicted_cost",
 }
+#: These follow the columns of the first release, which keep their places.
 _LATER_COLUMNS = {
     "settling_band[V]": "settling_band",
     "rise[V]": "rise",
@@ -45,25 +48,42 @@ class Case:
 
     @property
     def _settings(self) -> dict[str, Any]:
+        """The values as tables show them."""
         return {key: DEFAULT if value is None else value for key, value in self.values.items()}
+
+    @property
+    def _run(self) -> RunSummary | None:
+        """`summary` as a type, if the case could start."""
+        return RunSummary.from_dict(self.summary) if self.summary else None
 
 
 def metric_rows(cases: Sequence[Case]) -> list[dict[str, Any]]:
     """A row for each case and event. A case without events still gets one."""
-    return [
-        {
-            **case._settings,
-            **{column: event.get(key) for column, key in _EVENT_COLUMNS.items()},
-            "certified": case.summary.get("certified", False),
-            "error": case.error,
-            "stability": case.summary.get("stability"),
-            "lowest_voltage[V]": event.get("lowest_voltage", {}).get("voltage"),
-            **{column: event.get(key) for column, key in _LATER_COLUMNS.items()},
-            "unsupplied": ", ".join(event.get("unsupplied", ())) or None,
-        }
-        for case in cases
-        for event in case.summary.get("events") or [{}]
-    ]
+    rows = []
+    for case in cases:
+        run = case._run
+        for event in run.events if run and run.events else [None]:
+            rows.append(
+                {
+                    **case._settings,
+                    **_metrics(event, _EVENT_COLUMNS),
+                    "certified": run.certified if run else False,
+                    "error": case.error,
+                    "stability": run.stability if run else None,
+                    "lowest_voltage[V]": event["lowest_voltage"]["voltage"] if event else None,
+                    **_metrics(event, _LATER_COLUMNS),
+                    "unsupplied": _joined(event["unsupplied"]) if event else None,
+                }
+            )
+    return rows
+
+
+def _metrics(event: EventMetrics | None, columns: Mapping[str, str]) -> dict[str, object]:
+    return {column: event.get(key) if event else None for column, key in columns.items()}
+
+
+def _joined(names: Sequence[str]) -> str | None:
+    return ", ".join(names) if names else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +102,13 @@ class Outage(Case):
     @property
     def severity(self) -> str:
         """The worst of `SEVERITIES` that applies."""
-        applies = self.cut_off, self.summary.get("stability") == "unstable", self.error, self.limits
-        return next(name for name, so in zip(SEVERITIES, (*applies, True), strict=True) if so)
+        if self.cut_off:
+            return "cuts off loads"
+        if (run := self._run) and run.stability == "unstable":
+            return "unstable"
+        if self.error:
+            return "failed"
+        return "reaches limits" if self.limits else "rides through"
 
     @property
     def deepest(self) -> EventMetrics | None:
@@ -97,23 +122,22 @@ class Outage(Case):
 
     def row(self) -> dict[str, Any]:
         """Its row in screen.csv."""
-        deepest: Mapping[str, Any] = self.deepest or {}
-        back: Mapping[str, Any] = self.back or {}
-        extremes = self.summary.get("voltage_range") or {}
+        run, deepest = self._run, self.deepest
+        extremes = run.voltage_range if run else None
         return {
             **self.values,
             "severity": self.severity,
-            "cut_off": ", ".join(self.cut_off) or None,
-            "stability": self.summary.get("stability"),
-            "limits": ", ".join(self.limits) or None,
-            "dip[V]": deepest.get("dip"),
-            "dip_at": deepest.get("dip_at"),
-            "lowest_voltage[V]": extremes.get("lowest", {}).get("voltage"),
-            "highest_voltage[V]": extremes.get("highest", {}).get("voltage"),
+            "cut_off": _joined(self.cut_off),
+            "stability": run.stability if run else None,
+            "limits": _joined(self.limits),
+            "dip[V]": deepest["dip"] if deepest else None,
+            "dip_at": deepest["dip_at"] if deepest else None,
+            "lowest_voltage[V]": extremes["lowest"]["voltage"] if extremes else None,
+            "highest_voltage[V]": extremes["highest"]["voltage"] if extremes else None,
             "inrush[A]": self.inrush,
-            "settling_out[s]": self.out and self.out["settling_time"],
-            "settling_in[s]": back.get("settling_time"),
-            "settling_band[V]": deepest.get("settling_band"),
-            "certified": self.summary.get("certified", False),
+            "settling_out[s]": self.out["settling_time"] if self.out else None,
+            "settling_in[s]": self.back["settling_time"] if self.back else None,
+            "settling_band[V]": deepest["settling_band"] if deepest else None,
+            "certified": run.certified if run else False,
             "error": self.error,
         }

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.design_summary import designs_from_dicts, designs_to_dicts
+from mosaik_passive_dc.control.design_summary import Designs, designs_from_dicts, designs_to_dicts
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.notes import Level, Note, Notes
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Notes
 from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
@@ -28,16 +29,35 @@ from mosaik_passive_dc.verdict.windows import WindowReport
 _MAX_SAMPLES = 200
 
 
-class DesignReport(TypedDict):
-    """What `design --json` prints."""
+@dataclass(frozen=True)
+class DesignReport:
+    """What the command `design` finds."""
 
     certified: bool
     stability: Level
     verdict: str
     warnings: list[str]
-    dgus: dict[str, dict[str, Any]]
+    designs: Designs
     windows: WindowReport | None
-    secondary: NotRequired[SharingForecast]
+    secondary: SharingForecast | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `design --json` prints."""
+        plain: dict[str, Any] = {
+            "certified": self.certified,
+            "stability": self.stability,
+            "verdict": self.verdict,
+            "warnings": self.warnings,
+            "dgus": designs_to_dicts(self.designs),
+            "windows": self.windows,
+        }
+        if self.secondary:
+            plain["secondary"] = self.secondary
+        return plain
+
+    def __getitem__(self, key: str) -> Any:
+        """An entry of `to_dict`, for callers that do not use the fields yet."""
+        return self.to_dict()[key]
 
 
 class StartingPoint(NamedTuple):
@@ -142,32 +162,28 @@ def design_report(scenario: Scenario) -> DesignReport:
             voltages = grid.examine(time, voltages)
         if voltages is not None:
             grid.check.conclude(grid.circuit, voltages, 0)
-    notes: list[Note] = grid.notes
-    warnings = [note for note in notes if note["kind"] == "warning"]
-    reports = [note["windows"] for note in notes if note["kind"] == "stability" and note["windows"]]
-    designs, windows = grid.designs.values(), reports[-1] if reports else None
+    warnings = [note for note in grid.notes if note["kind"] == "warning"]
+    windows = None
+    for note in grid.notes:
+        if note["kind"] == "stability":
+            windows = note["windows"] or windows
+    designs = grid.designs.values()
     certified = all(each.certified for each in designs) and all(n["certified"] for n in warnings)
-    report: DesignReport = {
-        "certified": certified,
-        "stability": grid.check.level,
-        "verdict": statement(
-            certified=certified,
-            stability=grid.check.level,
-            windows=windows,
-            optimal=all(design.optimal for design in designs),
-            near_equilibria=any(
-                scenario.history(e.name, "power").values.any() for e in scenario.loads
-            ),
-            secondary=scenario.secondary is not None,
-        ),
-        "warnings": [*scenario.warnings, *(note["text"] for note in warnings)],
-        "dgus": designs_to_dicts(grid.designs),
-        "windows": windows,
-    }
-    if scenario.secondary:
-        report["secondary"] = forecast_sharing(scenario, grid.designs)
-        report["warnings"] += report["secondary"]["warnings"]
-    return report
+    has_power = any(scenario.history(load.name, "power").values.any() for load in scenario.loads)
+    verdict = statement(
+        certified=certified,
+        stability=grid.check.level,
+        windows=windows,
+        optimal=all(design.optimal for design in designs),
+        near_equilibria=has_power,
+        secondary=scenario.secondary is not None,
+    )
+    texts = [*scenario.warnings, *(note["text"] for note in warnings)]
+    secondary = forecast_sharing(scenario, grid.designs) if scenario.secondary else None
+    if secondary:
+        texts += secondary["warnings"]
+    stability = grid.check.level
+    return DesignReport(certified, stability, verdict, texts, grid.designs, windows, secondary)
 
 
 def _moments(timeline: Timeline) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:

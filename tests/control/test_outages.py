@@ -53,7 +53,7 @@ def test_random_grids_converge_hold_in_a_random_outage_and_recover(seed):
     cut = [(a, b) for a, b in nearest_dgus(scenario) if (side[a] < few) != (side[b] < few)]
     lag = 1 + 50 * tables["secondary"]["delay"] + 4 * tables["secondary"]["loss"]
     outage = int(40 + 6 * count * lag)
-    settling = outage + int(6 * design_report(scenario)["secondary"]["time_constant"] / 0.02)
+    settling = outage + int(6 * design_report(scenario).secondary["time_constant"] / 0.02)
     step, back = settling + outage, settling + outage + 40
     events = [*links(settling, False, *cut), *links(back, True, *cut)]
     events.append(event(round(0.02 * step, 9), "load0", conductance=0.2))

@@ -13,7 +13,7 @@ from mosaik_passive_dc.verdict.design_report import design_report
 
 
 def forecast(tables):
-    return design_report(mpdc.scenario_from_dict(tables))["secondary"]
+    return design_report(mpdc.scenario_from_dict(tables)).secondary
 
 
 def said(results):

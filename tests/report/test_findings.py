@@ -8,8 +8,10 @@ import pytest
 from commands import call
 from grids import at, dgu, event, feeder, grid, line, load, run
 
-from mosaik_passive_dc.report.designs import alike
-from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.control.design_summary import DesignSummary
+from mosaik_passive_dc.report.designs import group_designs
+from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.terminal import run_text
 
 
@@ -38,31 +40,30 @@ def test_a_table_explains_only_the_columns_that_it_has():
     tables = grid([dgu("source", "a")], [load("hall", "a", capacitance=10.0)], duration=0.1)
     tables["event"] = [event(0.01, "source", setpoint=49.0), event(0.02, "source", setpoint=50.0)]
     findings = Findings(run(tables), most=5)
-    table = findings.event_table()
+    table = findings.events.table()
     assert "Dip" in table.note and "moved" not in (table.note + "".join(table.header)).lower()
     assert "not before E2" in table.rows[0] and "not settled" in table.rows[1]
-    assert "the run ended before E2 had settled" in dict(findings.headlines())["not settled"]
+    assert "the run ended before E2 had settled" in dict(headlines(findings))["not settled"]
 
 
 def test_a_swell_can_be_the_worst_event():
     events = [event(0.05, "load1", conductance=0.11), event(0.15, "load1", conductance=0.05)]
     results = run(feeder(events, duration=0.3))
     swell = results["b.V[V]"].max() - at(results, "b.V[V]", 0.15)
-    worst = dict(Findings(results, most=5).headlines())["worst event"]
+    worst = dict(headlines(Findings(results, most=5)))["worst event"]
     assert worst.startswith("E2") and f"b rises by {swell:.3g} V" in worst
 
 
 def test_constant_power_under_the_windows_is_good_news():
     results = run(feeder(capacitance=2e-3, conductance=0.0, power=100.0))
     assert not results.certified
-    assert Findings(results, most=5).standing == ("Stable: the windows overlap", "good")
+    assert Findings(results, most=5).heading == ("Stable: the windows overlap", "good")
 
 
 def test_designs_are_grouped_only_if_they_are_equal_in_all():
-    one, other = ({"gains": [1, 2, 3], "certified": so} for so in (True, False))
-    assert [group.names for group in alike({"a": one, "b": other, "c": dict(one)})] == [
-        *(["b"], ["a", "c"])
-    ]
+    certified = {"a": True, "b": False, "c": True}
+    designs = {name: DesignSummary([1, 2, 3], certified=so) for name, so in certified.items()}
+    assert [group.names for group in group_designs(designs)] == [["b"], ["a", "c"]]
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Thinning, scales, layouts and words."""
 
+from datetime import datetime
+
 import numpy as np
 import pytest
 
@@ -81,7 +83,7 @@ def test_times_and_quantities_get_the_unit_that_fits():
     spans = [6.7e-5, 0.285, 90, 900, 86400, 3.1536e7]
     assert list(map(duration, spans)) == ["67 µs", "285 ms", "90 s", "15 min", "24 h", "365 d"]
     assert [quantity(v, "F") for v in (3.3e-4, 0.99999, 0)] == ["330 µF", "1 F", "0 F"]
-    assert Calendar.of(4.0, "2026-06-21T00:00:00").moment(3.000067) == "3.000067 s"
+    assert Calendar.of(4.0, datetime(2026, 6, 21)).moment(3.000067) == "3.000067 s"
     assert Calendar.of(2e5).moment(90_000.25) == "1 d 01:00:00.25"
-    dated = Calendar.of(2e5, "2026-06-21T06:00:00+02:00")
+    dated = Calendar.of(2e5, datetime.fromisoformat("2026-06-21T06:00:00+02:00"))
     assert dated.moment(66_600.0) == "2026-06-22 00:30:00"

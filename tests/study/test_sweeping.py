@@ -11,7 +11,7 @@ from commands import call, write
 from grids import PAPER_GAINS, event, feeder
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.report.comparison import overlay
+from mosaik_passive_dc.report.pictures.overlay import overlay
 from mosaik_passive_dc.study import parallel
 from mosaik_passive_dc.study.sweeping import parse_settings
 

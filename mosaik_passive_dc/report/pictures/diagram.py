@@ -1,10 +1,10 @@
-"""Draws a grid from the tables that describe it."""
+"""Draws a grid's buses and lines."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,9 +15,18 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.report.pictures.drawing import WIDTH, legend, plain
 from mosaik_passive_dc.report.pictures.layout import positions
 from mosaik_passive_dc.report.words import shorten
+from mosaik_passive_dc.results.outline import GridOutline
 
 _MAX_LABELLED = 24
 MAX_BUSES = 5000
+#: Inches.
+_INNER_WIDTH = 6
+_LABELS_HEIGHT = 0.9
+_LEGEND_HEIGHT = 0.35
+#: Points between a bus and its labels.
+_LABEL_OFFSET = 15
+_LINE_COLOUR = "0.45"
+#: Each kind of bus: its label, marker and colour.
 _KINDS = (
     ("bus with a DGU", "s", "C0"),
     ("bus with loads only", "v", "C1"),
@@ -33,64 +42,112 @@ class Tint(NamedTuple):
     names: Sequence[str]
 
 
-def diagram(tables: Mapping[str, Any], tints: Sequence[Tint] = ()) -> Figure | None:
+def diagram(grid: GridOutline, tints: Sequence[Tint] = ()) -> Figure | None:
     """The buses and lines, or None if there are too many. Earlier `tints` lie on top."""
-    dgus, loads, lines = (tables.get(kind, ()) for kind in ("dgu", "load", "line"))
-    held: dict[str, list[str]] = {}
-    for element in (*dgus, *loads):
-        held.setdefault(element["bus"], []).append(element["name"])
-    for line in lines:
-        held.setdefault(line["from_bus"], [])
-        held.setdefault(line["to_bus"], [])
-    if not 0 < len(held) <= MAX_BUSES:
+    elements: dict[str, list[str]] = {}
+    for dgu in grid.dgus:
+        elements.setdefault(dgu.bus, []).append(dgu.name)
+    for load in grid.loads:
+        elements.setdefault(load.bus, []).append(load.name)
+    for line in grid.lines:
+        elements.setdefault(line.from_bus, [])
+        elements.setdefault(line.to_bus, [])
+    if not 0 < len(elements) <= MAX_BUSES:
         return None
-    number = {bus: k for k, bus in enumerate(held)}
-    ends = {line["name"]: (number[line["from_bus"]], number[line["to_bus"]]) for line in lines}
-    place, labelled = positions(len(held), list(ends.values())), len(held) <= _MAX_LABELLED
-    width, height = np.ptp(place, axis=0)
-    # Inches: the buses take `inner`, and labels and the legend the rest.
-    inner = min(6 * height / (width or 1), 3.8 if labelled else 4.5)
-    tall = inner + 1.25
-    figure = Figure(figsize=(WIDTH, tall))
-    ax = figure.add_axes((0.0, 0.35 / tall, 1.0, 1 - 0.35 / tall))
-    ax.set_axis_off()
-    size = 11 if labelled else max(1.5, 55 / math.sqrt(len(held)))
-    keys: dict[str, Artist] = {}
-
-    def join(names: Sequence[str], colour: str, style: str, thickness: float) -> None:
-        strokes = [[*place[list(ends[name])], [np.nan] * 2] for name in names if name in ends]
-        if strokes:
-            ax.plot(*np.concatenate(strokes).T, style, color=colour, linewidth=thickness, zorder=1)
-
-    def dot(buses: Sequence[str], marker: str, colour: str) -> None:
-        ax.plot(*place[[number[bus] for bus in buses]].T, marker, color=colour, markersize=size)
-
-    switched = {event["target"] for event in tables.get("event", ()) if not tints}
-    dashed = switched | {line["name"] for line in lines if not line.get("closed", True)}
-    fed = {dgu["name"]: dgu["bus"] for dgu in dgus}
-    sources = set(fed.values())
-    for kind, (label, marker, colour) in enumerate(_KINDS):
-        if buses := [b for b in held if kind == (0 if b in sources else 1 if held[b] else 2)]:
-            dot(buses, marker, "0.6" if tints else colour)
-            keys[label] = Line2D([], [], color="0.6" if tints else colour, marker=marker, ls="")
-    plain_lines = [] if tints else [Tint("", "0.45", list(ends))]
-    for _, colour, names in (*plain_lines, *reversed(tints)):
-        thickness = min(3.0, size / 2 + 0.5) if tints else 1.2
-        join([name for name in names if name not in dashed], colour, "-", thickness)
-        join([name for name in names if name in dashed], colour, "--", thickness)
-        if buses := [fed[name] for name in names if name in fed]:
-            dot(buses, "s", colour)
-    if dashed & set(ends):
+    drawing = _Diagram(grid, elements)
+    keys = drawing.draw_buses(grey=bool(tints))
+    dashed = {line.name for line in grid.lines if not line.closed}
+    if tints:
+        for tint in reversed(tints):
+            drawing.draw_tint(tint, dashed)
+    else:
+        dashed |= grid.event_targets & drawing.ends.keys()
+        drawing.draw_lines(list(drawing.ends), dashed, _LINE_COLOUR, 1.2)
+    if dashed:
         label = "open line" if tints else "open or switched line"
-        keys[label] = Line2D([], [], color="0.45", linestyle="--")
+        keys[label] = Line2D([], [], color=_LINE_COLOUR, linestyle="--")
     keys |= {t.label: Line2D([], [], color=t.colour, linewidth=3) for t in tints if t.names}
-    legend(figure, list(keys.values()), list(keys), loc="lower center", ncols=5 if tints else 4)
+    columns = 5 if tints else 4
+    legend(drawing.figure, list(keys.values()), list(keys), loc="lower center", ncols=columns)
+    if drawing.labelled:
+        drawing.write_names()
+    drawing.set_limits()
+    return drawing.figure
 
-    def write(names: list[str], at: Floats, rise: int, **style: object) -> None:
-        text = shorten(", ".join(names), 40)
+
+class _Diagram:
+    """A figure with a place for each bus. `elements` are each bus's DGUs and loads."""
+
+    def __init__(self, grid: GridOutline, elements: dict[str, list[str]]) -> None:
+        self._elements = elements
+        self._bus_of_dgu = {dgu.name: dgu.bus for dgu in grid.dgus}
+        self._number = number = {bus: k for k, bus in enumerate(elements)}
+        self.ends = {line.name: (number[line.from_bus], number[line.to_bus]) for line in grid.lines}
+        self._place = positions(len(elements), list(self.ends.values()))
+        self.labelled = len(elements) <= _MAX_LABELLED
+        self._marker_size = 11 if self.labelled else max(1.5, 55 / math.sqrt(len(elements)))
+        width, height = np.ptp(self._place, axis=0)
+        #: Inches: the height of the buses alone, and that with the labels and the legend.
+        self._inner = min(_INNER_WIDTH * height / (width or 1), 3.8 if self.labelled else 4.5)
+        self._tall = tall = self._inner + (_LABELS_HEIGHT + _LEGEND_HEIGHT)
+        self.figure = Figure(figsize=(WIDTH, tall))
+        bottom = _LEGEND_HEIGHT / tall
+        self._ax = self.figure.add_axes((0.0, bottom, 1.0, 1 - bottom))
+        self._ax.set_axis_off()
+
+    def draw_buses(self, *, grey: bool) -> dict[str, Artist]:
+        """Mark each bus by its kind. Return what the legend shows."""
+        fed = set(self._bus_of_dgu.values())
+        by_kind = (
+            [bus for bus in self._elements if bus in fed],
+            [bus for bus, names in self._elements.items() if names and bus not in fed],
+            [bus for bus, names in self._elements.items() if not names],
+        )
+        keys: dict[str, Artist] = {}
+        for buses, (label, marker, colour) in zip(by_kind, _KINDS, strict=True):
+            if buses:
+                self._mark(buses, marker, "0.6" if grey else colour)
+                keys[label] = Line2D([], [], color="0.6" if grey else colour, marker=marker, ls="")
+        return keys
+
+    def _mark(self, buses: Sequence[str], marker: str, colour: str) -> None:
+        x, y = self._place[[self._number[bus] for bus in buses]].T
+        self._ax.plot(x, y, marker, color=colour, markersize=self._marker_size)
+
+    def draw_tint(self, tint: Tint, dashed: Collection[str]) -> None:
+        """Colour its lines, and the buses of its DGUs."""
+        lines = [name for name in tint.names if name in self.ends]
+        self.draw_lines(lines, dashed, tint.colour, min(3.0, self._marker_size / 2 + 0.5))
+        if buses := [self._bus_of_dgu[name] for name in tint.names if name in self._bus_of_dgu]:
+            self._mark(buses, "s", tint.colour)
+
+    def draw_lines(
+        self, lines: Sequence[str], dashed: Collection[str], colour: str, thickness: float
+    ) -> None:
+        """All lines of one style form one curve with gaps, which is quick to draw."""
+        gap = [np.nan, np.nan]
+        solid = [name for name in lines if name not in dashed]
+        for style, names in (("-", solid), ("--", [name for name in lines if name in dashed])):
+            if names:
+                x, y = np.concatenate([[*self._place[list(self.ends[n])], gap] for n in names]).T
+                self._ax.plot(x, y, style, color=colour, linewidth=thickness, zorder=1)
+
+    def write_names(self) -> None:
+        """Name the lines, the buses and what is on them."""
+        parallel: dict[frozenset[int], list[str]] = {}
+        for name, ends in self.ends.items():
+            parallel.setdefault(frozenset(ends), []).append(name)
+        for pair, names in parallel.items():
+            middle = self._place[list(pair)].mean(axis=0)
+            self._write(names, middle, 0, fontsize="x-small", color="0.3")
+        for at, (bus, names) in zip(self._place, self._elements.items(), strict=True):
+            self._write([bus], at, _LABEL_OFFSET, fontweight="bold", fontsize="small")
+            self._write(names, at, -_LABEL_OFFSET, fontsize="small")
+
+    def _write(self, names: list[str], at: Floats, rise: int, **style: object) -> None:
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
-        label = ax.annotate(
-            text,
+        label = self._ax.annotate(
+            shorten(", ".join(names), 40),
             (at[0], at[1]),
             (0, rise),
             textcoords="offset points",
@@ -100,16 +157,15 @@ def diagram(tables: Mapping[str, Any], tints: Sequence[Tint] = ()) -> Figure | N
         )
         plain(label).set(**style)
 
-    parallel: dict[frozenset[int], list[str]] = {}
-    for name in ends if labelled else ():
-        parallel.setdefault(frozenset(ends[name]), []).append(name)
-    for pair, together in parallel.items():
-        write(together, place[list(pair)].mean(axis=0), 0, fontsize="x-small", color="0.3")
-    for bus in held if labelled else ():
-        write([bus], place[number[bus]], 15, fontweight="bold", fontsize="small")
-        write(held[bus], place[number[bus]], -15, fontsize="small")
-    reach = (inner + 0.9) / 2 * (height / inner if inner > 0.1 else (width or 1) / 6)
-    middle = place[:, 1].min() + height / 2
-    ax.set_ylim(middle - reach, middle + reach)
-    ax.margins(x=0.12 if labelled else max(0.05, (WIDTH * 2 * reach / tall / width - 1) / 2))
-    return figure
+    def set_limits(self) -> None:
+        """Leave room for the labels. Without labels, both axes get about the same scale."""
+        width, height = np.ptp(self._place, axis=0)
+        is_flat = self._inner <= 0.1
+        per_inch = (width or 1) / _INNER_WIDTH if is_flat else height / self._inner
+        reach = (self._inner + _LABELS_HEIGHT) / 2 * per_inch
+        middle = self._place[:, 1].min() + height / 2
+        self._ax.set_ylim(middle - reach, middle + reach)
+        if self.labelled:
+            self._ax.margins(x=0.12)
+        else:
+            self._ax.margins(x=max(0.05, (WIDTH * 2 * reach / self._tall / width - 1) / 2))

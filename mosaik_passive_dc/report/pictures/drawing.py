@@ -58,10 +58,11 @@ def save_figure(figure: Figure, target: Path | io.StringIO) -> None:
     """Write PNG, SVG or PDF, as a file's name says. In the last two, text stays text."""
     kind = target.suffix[1:] if isinstance(target, Path) else "svg"
     settings = {"svg.fonttype": "none", "svg.hashsalt": "fixed", "pdf.fonttype": 42}
-    unsaid = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
+    # Without a date and the like, the same figure always gives the same file.
+    omitted = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
     with mpl.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(target, format=kind, dpi=130, metadata=dict.fromkeys(unsaid.get(kind, ())))
+        figure.savefig(target, format=kind, dpi=130, metadata=dict.fromkeys(omitted.get(kind, ())))
 
 
 def svg_of(figure: Figure) -> str:

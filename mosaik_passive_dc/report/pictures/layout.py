@@ -11,7 +11,11 @@ from scipy.sparse import csgraph
 
 from mosaik_passive_dc.arrays import Floats
 
+#: A large grid is placed by its distances to this many buses.
 _PIVOTS = 40
+_REFINEMENTS = 200
+#: The distance between the centres of two parts, each of which reaches at most 1 from its own.
+_SPACING = 2.6
 #: Refining takes time and memory that grow with the square of the number of buses.
 _MAX_REFINED = 400
 
@@ -22,13 +26,14 @@ def positions(size: int, ends: Sequence[tuple[int, int]]) -> Floats:
     graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
     count, part_of = csgraph.connected_components(graph, directed=False)
     parts = sorted((np.flatnonzero(part_of == k) for k in range(count)), key=len, reverse=True)
-    across, placed = math.ceil(math.sqrt(2 * count)), np.zeros((size, 2))
+    across = math.ceil(math.sqrt(2 * count))
+    placed = np.zeros((size, 2))
     for k, buses in enumerate(parts):
         points = _part(graph[buses][:, buses]) if len(buses) > 1 else np.zeros((1, 2))
         points -= points.mean(axis=0)
         points = points @ np.linalg.svd(points.T @ points)[0]
         points *= math.sqrt(len(buses) / len(parts[0])) / (np.abs(points).max() or 1.0)
-        placed[buses] = points.round(4) + 2.6 * np.array([k % across, -(k // across)])
+        placed[buses] = points.round(4) + _SPACING * np.array([k % across, -(k // across)])
     return placed
 
 
@@ -45,15 +50,14 @@ def _part(graph: sparse.csr_array[np.float64, tuple[int, int]]) -> Floats:
     points: Floats = axes[:, :2] * np.sqrt(sizes[:2])
     # Buses that mirror each other land on one spot, so they are shaken apart.
     points *= hops.max() / np.ptp(points)
-    points += np.random.default_rng(0).normal(
-        0, 0.03 if size <= _MAX_REFINED else 0.2, points.shape
-    )
+    shake = 0.03 if size <= _MAX_REFINED else 0.2
+    points += np.random.default_rng(0).normal(0, shake, points.shape)
     if size > _MAX_REFINED:
         return points
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / size)
-    for _ in range(200):
-        spots = points @ [1, 1j]
+    for _ in range(_REFINEMENTS):
+        spots = points @ [1, 1j]  # As complex numbers, their distances are absolute values.
         pull = weights * hops / np.maximum(np.abs(spots[:, None] - spots), 1e-9)
         points = inverse @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     return points

@@ -11,19 +11,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from mosaik_passive_dc.report.findings import Findings
-from mosaik_passive_dc.report.pictures.charts import Chart
+from mosaik_passive_dc.report.findings.run import Findings
+from mosaik_passive_dc.report.pictures.charts import Chart, UsualRange
 from mosaik_passive_dc.report.pictures.drawing import BESIDE, WIDTH, legend, plain
 from mosaik_passive_dc.report.pictures.run_charts import RunCharts
 from mosaik_passive_dc.report.words import Calendar, shorten, time_unit
 
+#: More events than this get ticks, and not lines.
 _MAX_LINES = 40
+#: The part of the time axis that one character of an event's label takes.
+_CHARACTER = 0.0105
+#: A range below this part of the values is rounding noise, and gets this multiple as a margin.
+_NOISE = 1e-5
+_NOISE_MARGIN = 50
 
 
 def draw(ax: Axes, chart: Chart, origin: float = 0.0, unit: float = 1.0) -> dict[str, Artist]:
     """Draw a chart over (x − origin)/unit. Return what its legend shows."""
     drawn = chart.curves
-    x, style = (drawn.times - origin) / unit, "steps-post" if chart.held else "default"
+    x = (drawn.times - origin) / unit
+    style = "steps-post" if chart.held else "default"
     lines = ax.plot(x, drawn.values, linewidth=1.2, drawstyle=style)
     keys: dict[str, Artist] = dict(zip(drawn.names, lines, strict=True))
     if drawn.envelope is not None:
@@ -33,13 +40,15 @@ def draw(ax: Axes, chart: Chart, origin: float = 0.0, unit: float = 1.0) -> dict
         keys[chart.shading] = ax.axvspan(start, end, color="#f6d9a8", alpha=0.6, linewidth=0)
     low, high = ax.get_ylim()
     for level, name in chart.levels:
+        # A level that is far off the scale would flatten the curves.
         if abs(level - (low + high) / 2) < 1.5 * (high - low):
             keys[name] = ax.axhline(level, color="#b3261e", linewidth=0.8, linestyle="--")
     ax.margins(x=0)
     ax.grid(alpha=0.25)
     ax.ticklabel_format(axis="y", useOffset=False)
-    if high - low < (least := 1e-5 * max(abs(high), 1.0)):  # Do not magnify rounding noise.
-        ax.set_ylim(low - 50 * least, high + 50 * least)
+    noise = _NOISE * max(abs(high), 1.0)
+    if high - low < noise:
+        ax.set_ylim(low - _NOISE_MARGIN * noise, high + _NOISE_MARGIN * noise)
     plain(ax.set_ylabel(shorten(chart.label)))
     return keys
 
@@ -80,8 +89,9 @@ def _mark_events(axes: Sequence[Axes], times: Sequence[float], length: float) ->
         ax.vlines(times, 0 if few else 0.97, 1, transform=ax.get_xaxis_transform(), **style)  # type: ignore[arg-type]
     labels: list[tuple[int, str]] = []
     for k, time in enumerate(times):
-        if labels and time - times[labels[-1][0]] < 0.0105 * length * (len(labels[-1][1]) + 1):
-            labels[-1] = (first := labels[-1][0], f"E{first + 1}–{k + 1}")
+        if labels and time - times[labels[-1][0]] < _CHARACTER * length * (len(labels[-1][1]) + 1):
+            first = labels[-1][0]
+            labels[-1] = first, f"E{first + 1}–{k + 1}"
         else:
             labels.append((k, f"E{k + 1}"))
     for k, text in labels:
@@ -93,9 +103,11 @@ def overview(findings: Findings, charts: Sequence[Chart]) -> Figure | None:
     """The whole run. Where extremes flatten a chart, a second panel shows it without them."""
     if not charts:
         return None
-    panels = [
-        (chart, limits) for chart in charts for limits in dict.fromkeys([None, chart.usual_range()])
-    ]
+    panels: list[tuple[Chart, UsualRange | None]] = []
+    for chart in charts:
+        panels.append((chart, None))
+        if usual := chart.usual_range():
+            panels.append((chart, usual))
     figure = Figure(figsize=(WIDTH, 1.6 + 2.2 * len(panels)), layout="constrained")
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0].tolist()
     unit = label_time(axes[-1], findings.calendar)
@@ -108,30 +120,30 @@ def overview(findings: Findings, charts: Sequence[Chart]) -> Figure | None:
         else:
             name_curves(ax, keys)
     axes[-1].set_xlim(0, (findings.end or 1e-9) / unit)
-    _mark_events(axes, [event["time"] / unit for event in findings.events], findings.end / unit)
-    # A picture travels without its summary, so it carries its own caveat.
-    heading, tone = findings.standing
+    _mark_events(axes, [time / unit for time in findings.events.times], findings.end / unit)
+    # A picture is often shown without its summary, so it carries its own caveat.
+    heading, tone = findings.heading
     if tone != "good":
         figure.suptitle(heading, color="firebrick" if tone == "bad" else "#8a5300", size="medium")
     return figure
 
 
-def close_up(findings: Findings, course: RunCharts) -> Figure | None:
+def close_up(findings: Findings, charts: RunCharts) -> Figure | None:
     """The worst event's onset and its settling, each on its own time scale."""
-    if not (findings.events and course.keys):
+    if not (findings.events and charts.keys):
         return None
-    k = findings.ranked[0]
-    time, keys = findings.events[k]["time"], course.telling
+    k = findings.events.ranked[0]
+    time, keys = findings.events.times[k], charts.close_ups
     figure = Figure(figsize=(WIDTH, 0.8 + 2.1 * len(keys)), layout="constrained")
     axes = figure.subplots(len(keys), 2, sharex="col", squeeze=False)
-    for column, span in zip(axes.T, course.spans(k), strict=True):
+    for column, span in zip(axes.T, charts.spans(k), strict=True):
         unit, symbol = time_unit(span)
         for ax, key in zip(column, keys, strict=True):
-            chart = course.chart(key, time, time + span)
+            chart = charts.chart(key, time, time + span)
             named = draw(ax, chart, time, unit)
             ax.set_xlim(-0.02 * span / unit, span / unit)
             if ax in axes[:, 1] or chart.curves.envelope is not None:
                 name_curves(ax, named)
         column[-1].set_xlabel(f"time after the event [{symbol}]")
-    plain(figure.suptitle(findings.event_title(k), size="medium"))
+    plain(figure.suptitle(findings.events.title(k), size="medium"))
     return figure

@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
-from mosaik_passive_dc.report.findings import Findings
+from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.pictures.charts import Chart
 from mosaik_passive_dc.results.column_groups import DGU_VOLTAGE, Columns
 from mosaik_passive_dc.results.curves import MAX_CURVES, Curves, curves
-from mosaik_passive_dc.results.summary import SharingHistory
 
 _LABELS = {
     "V[V]": "bus voltage [V]",
@@ -27,92 +26,113 @@ _LABELS = {
 _MAX_CHARTS = 40
 #: The worst events, whose transients keep their detail when rows are thinned.
 MAX_ONSETS = 8
-#: What all charts of a page may take, at 8 bytes for a time and 4 for a value.
+#: The worst events, whose bus and line get curves of their own among many.
+_NAMED_EVENTS = 3
+#: What all charts of a page may take. Besides its curves, a chart has a time and an envelope.
 _BYTES = 2_400_000
+_BYTES_PER_CURVE = 4
+_BYTES_PER_CHART = 8 + 2 * _BYTES_PER_CURVE
+_MAX_ROWS = 16_000
+#: A close-up of the settling shows this multiple of the settling time.
+_BEYOND_SETTLING = 1.3
+#: A close-up of the onset shows about this many rows, and is shorter by at least this factor.
+_FIRST_ROWS = 70
+_LEAST_ZOOM = 5
 
 
 class RunCharts:
     """The charts of a run, by name."""
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, traces = findings, findings.traces
-        own = dict(traces.own)
+        self._findings = findings
+        columns = findings.columns
+        own = dict(columns.own)
         if "V[V]" in own:
             own.pop(DGU_VOLTAGE, None)
         known = {key: (_LABELS[key], own.pop(key)) for key in _LABELS if key in own}
-        states = {f"state {key}": (f"state {key}", columns) for key, columns in own.items()}
-        extra = {f"extra {key}": (key, columns) for key, columns in traces.extra.items()}
+        states = {f"state {key}": (f"state {key}", each) for key, each in own.items()}
+        extra = {f"extra {key}": (key, each) for key, each in columns.extra.items()}
         groups = list({**known, **extra, **states}.items())
         self._groups: dict[str, tuple[str, Columns]] = dict(groups[:_MAX_CHARTS])
         #: The quantities that there is no room for.
         self.left_out = [label for _, (label, _) in groups[_MAX_CHARTS:]]
-        widths = (min(len(columns.names), MAX_CURVES) for _, columns in self._groups.values())
-        self._rows = min(_BYTES // max(sum(16 + 4 * width for width in widths), 1), 16_000)
-        worst = [findings.events[k] for k in findings.ranked[:MAX_ONSETS]]
-        self._onsets = [traces.table.last_at(event["time"]) for event in worst]
+        widths = (min(len(each.names), MAX_CURVES) for _, each in self._groups.values())
+        bytes_per_row = sum(_BYTES_PER_CHART + _BYTES_PER_CURVE * width for width in widths)
+        self._rows = min(_BYTES // max(bytes_per_row, 1), _MAX_ROWS)
+        worst = [findings.events.metrics[k] for k in findings.events.ranked[:MAX_ONSETS]]
+        self._onsets = [findings.table.last_at(event["time"]) for event in worst]
         self._wanted = {
-            name for e in worst[:3] for name in (e["dip_at"], e["moved_current_at"]) if name
+            name
+            for e in worst[:_NAMED_EVENTS]
+            for name in (e["dip_at"], e["moved_current_at"])
+            if name
         }
 
     @property
     def keys(self) -> list[str]:
-        """The names of the charts, the most telling first."""
+        """The names of the charts, the most important first."""
         return list(self._groups)
 
     @property
     def minor(self) -> list[str]:
         """The charts that seldom matter. A DGU's own current and command do once it is limited."""
-        limited = self._findings.summary["limits"]
+        limited = self._findings.summary.limits
         keys = ["P_loss[W]"] if limited else ["I_filter[A]", "U[V]", "P_loss[W]"]
         return [key for key in self.keys[1:] if key in keys]
 
     @property
-    def telling(self) -> list[str]:
+    def close_ups(self) -> list[str]:
         """The charts that show a transient best."""
-        keys = ["V[V]", DGU_VOLTAGE, "I[A]"] + ["I_filter[A]"] * ("I_filter[A]" not in self.minor)
+        keys = ["V[V]", DGU_VOLTAGE, "I[A]"]
+        if "I_filter[A]" not in self.minor:
+            keys.append("I_filter[A]")
         return [key for key in keys if key in self._groups] or self.keys[:1]
 
     def chart(self, key: str, start: float = 0.0, end: float = math.inf) -> Chart:
         """One quantity over a span of time, by default the whole run."""
-        (label, columns), table = self._groups[key], self._findings.traces.table
+        label, columns = self._groups[key]
+        table = self._findings.table
         first, stop = max(table.last_at(start), 0), min(table.last_at(end) + 2, len(table))
         drawn = curves(
             table, columns, first, stop, rows=self._rows, onsets=self._onsets, wanted=self._wanted
         )
         voltages = key in ("V[V]", DGU_VOLTAGE)
-        simulation = self._findings.summary["scenario"].get("simulation", {})
-        limits = (simulation.get("voltage_limits") or ()) if voltages else ()
-        levels = [(limit, "voltage limit") for limit in limits]
+        limits = self._findings.summary.grid.voltage_limits if voltages else None
+        levels = [(limit, "voltage limit") for limit in limits or ()]
         return Chart(label, drawn, levels, held=key.startswith("extra "), voltages=voltages)
 
     def sharing(self) -> list[Chart]:
         """With secondary control: the shares and the mean voltage, with outages shaded."""
-        course: SharingHistory | None = self._findings.summary.get("sharing")
-        if not course or not course["time"]:
+        history = self._findings.summary.sharing
+        if not history or not history["time"]:
             return []
-        time, total = np.array(course["time"]), len(self._findings.summary["dgus"])
-        names = list(course["shares"])[:MAX_CURVES]
-        values = np.column_stack([course["shares"][name] for name in names])
-        envelope = np.column_stack([course["lowest"], course["highest"]])
-        means = np.column_stack([course["mean_voltage"], course["goal"]])
+        time, total = np.array(history["time"]), len(self._findings.summary.designs)
+        names = list(history["shares"])[:MAX_CURVES]
+        values = np.column_stack([history["shares"][name] for name in names])
+        envelope = np.column_stack([history["lowest"], history["highest"]])
+        means = np.column_stack([history["mean_voltage"], history["goal"]])
         drawn = {
-            "share of the rating" if course["rated"] else "share [A]": Curves(
+            "share of the rating" if history["rated"] else "share [A]": Curves(
                 time, names, values, envelope if total > len(names) else None, total
             ),
             "mean voltage [V]": Curves(time, ["mean voltage", "its goal"], means, None, 2),
         }
-        down = [(outage["start"], outage["end"]) for outage in course["outages"]]
+        down = [(outage["start"], outage["end"]) for outage in history["outages"]]
         return [Chart(label, each, (), down, "links down") for label, each in drawn.items()]
 
     def spans(self, k: int) -> tuple[float, float]:
         """s: how long to look after an event, to see its onset and to see it settle."""
-        findings, table = self._findings, self._findings.traces.table
-        event = findings.events[k]
+        findings, table = self._findings, self._findings.table
+        event = findings.events.metrics[k]
         time = event["time"]
-        end = findings.events[k + 1]["time"] if k + 1 < len(findings.events) else findings.end
-        slow = min(1.3 * (event["settling_time"] or math.inf), end - time) or findings.end
+        is_last = k + 1 == len(findings.events)
+        end = findings.end if is_last else findings.events.metrics[k + 1]["time"]
+        slow = min(_BEYOND_SETTLING * (event["settling_time"] or math.inf), end - time)
+        slow = slow or findings.end  # An event at the very end has no time of its own.
         # Error control spends its first steps on the fastest motion, so they give its time scale.
-        fast = table.row(min(table.last_at(time) + 70, table.last_at(end)))[0] - time
+        fast = table.row(min(table.last_at(time) + _FIRST_ROWS, table.last_at(end)))[0] - time
         peak = (event["moved_current_time"] or event["peak_current_time"] or end) - time
-        early = peak < max(3 * fast, slow / 20)
-        return min(max(fast, 4 * peak if early else 0.0) or slow, slow / 5), slow
+        # A peak of current that comes soon belongs to the onset, and is put at a quarter of it.
+        if peak < max(3 * fast, slow / 20):
+            fast = max(fast, 4 * peak)
+        return min(fast or slow, slow / _LEAST_ZOOM), slow

@@ -4,40 +4,45 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.report.designs import Plain, alike, window_text
+from mosaik_passive_dc.control.design_summary import Designs
+from mosaik_passive_dc.control.frequency.impedance import grows
+from mosaik_passive_dc.report.designs import group_designs, pole_text, window_text
 from mosaik_passive_dc.report.pictures.charts import Chart
 from mosaik_passive_dc.report.pictures.drawing import WIDTH, plain
 from mosaik_passive_dc.report.pictures.panels import draw, name_curves
 from mosaik_passive_dc.report.words import figure as number
 from mosaik_passive_dc.report.words import listed, quantity, shorten
 from mosaik_passive_dc.results.curves import MAX_CURVES, Curves
+from mosaik_passive_dc.verdict.windows import WindowReport
 
 #: Beyond this many different designs, a Bode plot leaves the best damped ones out.
 MAX_IMPEDANCES = 200
+_FREQUENCIES = 400
 _KINDS = {"dgu": "C0", "loads": "C1", "line": "0.5"}
 
 
-def bode(designs: Mapping[str, Plain]) -> list[Chart]:
+def bode(designs: Designs) -> list[Chart]:
     """Each design's output impedance: its size and its phase, over log₁₀ of the frequency."""
-    groups = [group for group in alike(designs) if group.design.get("impedance")]
-    groups.sort(key=lambda g: (bool(g.design.get("passive")), g.design.get("damping") or 0.0))
-    ports = [Impedance.from_dict(group.design["impedance"]) for group in groups[:MAX_IMPEDANCES]]
+    groups = [group for group in group_designs(designs) if group.design.impedance]
+    groups.sort(key=lambda group: (group.design.passive, group.design.damping or 0.0))
+    ports = [design.impedance for _, design in groups[:MAX_IMPEDANCES] if design.impedance]
     if not ports:
         return []
     poles = np.concatenate([port.poles for port in ports])
     sizes = np.abs(poles[np.isfinite(poles)])
+    # An integrator's pole at 0 has no place on this axis.
     sizes = np.log10(sizes[sizes > 1e-9 * sizes.max(initial=0.0)])
     low, high = (sizes.min(), sizes.max()) if len(sizes) else (2.0, 3.0)
     # The poles' own frequencies are among the points, so that no narrow peak is missed.
-    x = np.union1d(np.linspace(math.floor(low - 1), math.ceil(high + 1), 400), sizes)
+    x = np.union1d(np.linspace(math.floor(low - 1), math.ceil(high + 1), _FREQUENCIES), sizes)
     responses = np.column_stack([port.response(10**x) for port in ports])
     names = [listed(group.names, 3) for group in groups[: min(len(ports), MAX_CURVES)]]
 
@@ -66,7 +71,7 @@ def bode_figure(charts: Sequence[Chart]) -> Figure | None:
     return figure
 
 
-def windows_figure(windows: Plain | None) -> Figure | None:
+def windows_figure(windows: WindowReport | None) -> Figure | None:
     """Each element's window as a bar on one axis of τ, with their overlap shaded."""
     if not windows or not windows["elements"]:
         return None
@@ -74,10 +79,12 @@ def windows_figure(windows: Plain | None) -> Figure | None:
     ends = [math.log10(end) for row in rows for end in row["window"] or () if end] or [-3.0]
     left, right = math.floor(min(ends) - 0.5), math.ceil(max(ends) + 0.5)
 
+    def place(seconds: float) -> float:
+        return math.log10(seconds) if seconds else left
+
     def span(window: Sequence[float | None]) -> tuple[float, float]:
         least, greatest = window
-        high = right if greatest is None else math.log10(greatest) if greatest else left
-        return math.log10(least) if least else left, high
+        return place(least or 0.0), right if greatest is None else place(greatest)
 
     tall = 0.95 + 0.27 * len(rows)
     figure = Figure(figsize=(WIDTH, tall))
@@ -102,7 +109,7 @@ def windows_figure(windows: Plain | None) -> Figure | None:
     return figure
 
 
-def modes_figure(windows: Plain | None) -> Figure | None:
+def modes_figure(windows: WindowReport | None) -> Figure | None:
     """The grid's slowest modes in the complex plane. Of each pair, the upper one is drawn."""
     if not windows or not windows["modes"]:
         return None
@@ -112,19 +119,25 @@ def modes_figure(windows: Plain | None) -> Figure | None:
     # Modes lie decades apart and on both sides of 0, so each axis is linear only near 0.
     knee = 10.0 ** math.floor(math.log10(max(np.hypot(*modes.T).min(), 1e-6)))
     points = np.arcsinh(modes / knee)
-    grows = modes[:, 0] > 1e-7 * (1 + np.hypot(*modes.T))
-    for chosen, colour in ((~grows, "C0"), (grows, "firebrick")):
+    growing = grows(modes[:, 0] + 1j * modes[:, 1])
+    for chosen, colour in ((~growing, "C0"), (growing, "firebrick")):
         ax.plot(*points[chosen].T, "x", color=colour, markersize=8, markeredgewidth=1.6)
     marks = knee * np.array([0.0, *(sign * 10.0**k for k in range(12) for sign in (-1, 1))])
-    for axis, values in zip((ax.xaxis, ax.yaxis), points.T, strict=True):
+
+    def with_ticks(axis: Axis, values: Floats) -> tuple[float, float]:
+        """Mark the decades on an axis, and return limits that hold these values and 0."""
         low, high = min(values.min(), 0) - 0.4, max(values.max(), 0) + 0.4
-        seen = [mark for mark in marks if low <= np.arcsinh(mark / knee) <= high]
-        axis.set_ticks(np.arcsinh(np.array(seen) / knee), [number(mark) for mark in seen])
-        (ax.set_xlim if axis is ax.xaxis else ax.set_ylim)(low, high)
+        shown = [mark for mark in marks if low <= np.arcsinh(mark / knee) <= high]
+        axis.set_ticks(np.arcsinh(np.array(shown) / knee), [number(mark) for mark in shown])
+        return low, high
+
+    ax.set_xlim(with_ticks(ax.xaxis, points[:, 0]))
+    ax.set_ylim(with_ticks(ax.yaxis, points[:, 1]))
     ax.axvspan(0, ax.get_xlim()[1], color="firebrick", alpha=0.08, linewidth=0)
-    real, imaginary = modes[modes[:, 0].argmax()]
-    slowest = number(real, 3) + (f" ± {number(imaginary, 3)}j" if imaginary else "")
-    title = f"The slowest modes; the {'fastest to grow' if grows.any() else 'last to decay'} is at"
+    slowest = pole_text(complex(*modes[modes[:, 0].argmax()]), 3)
+    title = (
+        f"The slowest modes; the {'fastest to grow' if growing.any() else 'last to decay'} is at"
+    )
     ax.set_title(f"{title} {slowest} 1/s", size="medium", y=1.0)
     ax.set(xlabel="real part [1/s]", ylabel="imaginary part [rad/s]")
     ax.grid(alpha=0.25)

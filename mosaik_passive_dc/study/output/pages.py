@@ -10,7 +10,6 @@ from pathlib import Path
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.report.designs import Plain
 from mosaik_passive_dc.results.files.folder import Folder
 from mosaik_passive_dc.results.files.stored import (
     CSV,
@@ -20,6 +19,8 @@ from mosaik_passive_dc.results.files.stored import (
     read_folder,
 )
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT, Outcome
+from mosaik_passive_dc.results.outline import GridOutline
+from mosaik_passive_dc.verdict.design_report import DesignReport
 
 #: The kinds of file in which figures can be had.
 KINDS = ("svg", "pdf")
@@ -43,15 +44,15 @@ def draw(outcome: Outcome, staging: Path, kinds: Sequence[str] = ()) -> None:
     For each of `kinds`, every figure is also written as a file of that kind.
     """
     from mosaik_passive_dc.report.figures import run_figures, write_figures
-    from mosaik_passive_dc.report.findings import Findings
+    from mosaik_passive_dc.report.findings.run import Findings
     from mosaik_passive_dc.report.page import MAX_ROWS, report_page
     from mosaik_passive_dc.report.pictures.run_charts import RunCharts
 
     findings = Findings(outcome, MAX_ROWS)
-    if len(findings.traces.table):
-        course = RunCharts(findings)
-        write_figures(run_figures(findings, course), staging, [PLOT, *_files(_FIGURES, kinds)])
-        (staging / REPORT).write_text(report_page(findings, course), encoding="utf-8")
+    if len(findings.table):
+        charts = RunCharts(findings)
+        write_figures(run_figures(findings, charts), staging, [PLOT, *_files(_FIGURES, kinds)])
+        (staging / REPORT).write_text(report_page(findings, charts), encoding="utf-8")
 
 
 def redraw(path: Path, kinds: Sequence[str]) -> list[str]:
@@ -78,14 +79,14 @@ def _link(file: Path, name: Path) -> None:
         shutil.copy2(file, name)
 
 
-def save_design(report: Plain, scenario: Scenario, path: Path, kinds: Sequence[str]) -> None:
+def save_design(report: DesignReport, scenario: Scenario, path: Path, kinds: Sequence[str]) -> None:
     """Write what `design` reports: as JSON, as a page, and as figures."""
     from mosaik_passive_dc.report.figures import design_figures, write_figures
     from mosaik_passive_dc.report.page import design_page
 
     known, figures = _files(_EVIDENCE, ("png", *KINDS)), _files(_EVIDENCE, ("png", *kinds))
     with Folder(path, DESIGN, (DESIGN_PAGE, *known), (DESIGN_PAGE, *figures)) as folder:
-        write_figures(design_figures(report), folder.staging, figures)
-        page = design_page(report, scenario.to_dict())
+        write_figures(design_figures(report.designs, report.windows), folder.staging, figures)
+        page = design_page(report, GridOutline(scenario.to_dict()))
         (folder.staging / DESIGN_PAGE).write_text(page, encoding="utf-8")
-        folder.commit({"product": PRODUCT, "format": FORMAT, **report})
+        folder.commit({"product": PRODUCT, "format": FORMAT, **report.to_dict()})

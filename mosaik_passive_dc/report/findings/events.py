@@ -1,0 +1,163 @@
+"""Ranks a run's events, and describes them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+from mosaik_passive_dc.report.listing import Listing
+from mosaik_passive_dc.report.words import (
+    Calendar,
+    denoised,
+    duration,
+    figure,
+    listed,
+    measured,
+    quantity,
+    shorten,
+)
+from mosaik_passive_dc.results.run_summary import RunSummary
+from mosaik_passive_dc.results.summary import EventMetrics
+
+#: The columns of the table of events that need a word, by the start of their headings.
+_MEANINGS = {
+    "dip": "Dip: the fall below the value before.",
+    "rise": "Rise: the climb above it.",
+    "overshoot": "Overshoot: past the new value.",
+    "moved line": "Moved line: the current that moved most, at its furthest.",
+    "settling": "Settling: until every bus stays that close to its new value.",
+    "predicted cost": "Predicted cost: ½ xᵀ P̂ x, where the linear theory holds.",
+}
+
+
+class _Swing(NamedTuple):
+    """How far a bus moves, such as (2.1, "bus4 dips")."""
+
+    volts: float
+    words: str
+
+
+class EventFindings:
+    """Events are known by their position in the order of time. Position k is shown as E(k + 1)."""
+
+    def __init__(
+        self, summary: RunSummary, calendar: Calendar, tolerance: float, most: int
+    ) -> None:
+        self.metrics = summary.events
+        self._unsupplied = summary.unsupplied
+        self._calendar = calendar
+        self._tolerance = tolerance
+        self._most = most
+        highest = max((dgu.setpoint for dgu in summary.grid.dgus), default=0.0)
+        #: V: a bus that moves this far is switched off or on.
+        self._blackout = highest / 2 if highest else math.inf
+
+    def __len__(self) -> int:
+        return len(self.metrics)
+
+    @property
+    def times(self) -> list[float]:
+        """s."""
+        return [event["time"] for event in self.metrics]
+
+    @functools.cached_property
+    def ranked(self) -> list[int]:
+        """The positions of the events, worst first: blackouts, then by the swing of voltage."""
+        never = {each["load"] for each in self._unsupplied if each["state"] == "never connected"}
+        unsupplied_before = [never, *(set(event["unsupplied"]) for event in self.metrics)]
+
+        def harm(k: int) -> tuple[bool, float, float]:
+            event = self.metrics[k]
+            cut_off = len(set(event["unsupplied"]) - unsupplied_before[k])
+            swing = self._swings(event)[0].volts
+            is_blackout = cut_off > 0 or swing > self._blackout
+            return is_blackout, swing * max(cut_off, 1), event["settling_time"] or 0
+
+        return sorted(range(len(self)), key=harm, reverse=True)
+
+    @property
+    def listed(self) -> list[int]:
+        """The positions of the worst events, in the order of time."""
+        return sorted(self.ranked[: self._most])
+
+    def title(self, k: int) -> str:
+        """An event's number, time and change."""
+        event = self.metrics[k]
+        return f"E{k + 1} at {self._calendar.moment(event['time'])}, {shorten(event['what'], 80)}"
+
+    def description(self, k: int) -> str:
+        """An event's title and its main effects, in one line."""
+        event = self.metrics[k]
+        swings = self._swings(event)
+        parts = [
+            f"{swing.words} by {quantity(swing.volts, 'V')}"
+            for swing in swings
+            if swing.volts > swings[0].volts / 2
+        ]
+        if moved := self._moved_current(event):
+            before, after = (quantity(current, "A") for current in moved)
+            parts.append(f"{event['moved_current_at']} goes from {before} to {after}")
+        if event["unsupplied"]:
+            parts.append(f"no supply for {listed(event['unsupplied'], 3)}")
+        if (settling := event["settling_time"]) is not None:
+            band = quantity(event["settling_band"], "V")
+            parts.append(f"within {band} after {duration(settling)}")
+        return "; ".join([self.title(k), *parts])
+
+    def table(self) -> Listing:
+        """Each event's metrics. What no event has gets no column."""
+        band = quantity(self.metrics[0]["settling_band"], "V") if self.metrics else ""
+        header = (
+            *("", "time", "event", "dip [V]", "rise [V]", "overshoot [V]", "moved line [A]"),
+            *(f"settling to {band}", "no supply for", "largest current [A]", "predicted cost"),
+        )
+        rows = [self._cells(k) for k in self.listed]
+        table = Listing("Events", header, rows, len(self) - len(rows)).without()
+        notes = [f"These are the {len(rows)} worst."] if table.more else []
+        notes.append("Each figure is the worst of the whole grid, up to the next event.")
+        for start, meaning in _MEANINGS.items():
+            if any(heading.startswith(start) for heading in table.header):
+                notes.append(meaning)
+        return table._replace(note=" ".join(notes))
+
+    def _cells(self, k: int) -> list[str]:
+        event = self.metrics[k]
+        at = functools.partial(measured, tolerance=self._tolerance)
+        moved = self._moved_current(event)
+        settling = duration(event["settling_time"])
+        # The first release has no dip for an event whose voltages were not recorded.
+        if event["settling_time"] is None and event["dip"] is not None:
+            settling = "not settled" if k + 1 == len(self) else f"not before E{k + 2}"
+        return [
+            f"E{k + 1}",
+            self._calendar.moment(event["time"]),
+            shorten(event["what"], 60),
+            at(event["dip"], event["dip_at"]),
+            at(event["rise"], event["rise_at"]) if event["rise_at"] else "-",
+            at(event["overshoot"], event["overshoot_at"]),
+            f"{' to '.join(map(figure, moved))} {event['moved_current_at']}" if moved else "-",
+            settling,
+            listed(event["unsupplied"], 2) or "-",
+            at(event["peak_current"], event["peak_current_at"], digits=4),
+            figure(event["predicted_cost"]),
+        ]
+
+    def _swings(self, event: EventMetrics) -> list[_Swing]:
+        """The furthest that a bus moves down, and up. The larger one comes first."""
+        # A rise does no harm when a bus is switched on, or when the grid starts up.
+        intended = event["rise"] > self._blackout or event["time"] == 0
+        down = _Swing(event["dip"] or 0.0, f"{event['dip_at']} dips")
+        up = max(
+            _Swing(event["overshoot"] or 0.0, f"{event['overshoot_at']} overshoots"),
+            _Swing(0.0 if intended else event["rise"], f"{event['rise_at']} rises"),
+        )
+        swings = [_Swing(denoised(volts, self._tolerance), words) for volts, words in (down, up)]
+        return sorted(swings, reverse=True)
+
+    def _moved_current(self, event: EventMetrics) -> tuple[float, float] | None:
+        """A: the current that an event moved most, before it and at its furthest."""
+        change, furthest = event["current_change"], event["moved_current"]
+        if change is None or furthest is None or not denoised(change, self._tolerance):
+            return None
+        return denoised(furthest - change, self._tolerance), denoised(furthest, self._tolerance)

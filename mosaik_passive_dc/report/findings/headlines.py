@@ -1,0 +1,95 @@
+"""The few things to know first about a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mosaik_passive_dc.report.findings.run import Findings
+from mosaik_passive_dc.report.words import count, figure, listed, quantity
+from mosaik_passive_dc.results.curves import extremes
+from mosaik_passive_dc.results.summary import Extreme
+
+#: A label and its text.
+Headline = tuple[str, str]
+_MAX_BATTERIES = 3
+#: A smaller sharing error is rounding noise, and is shown as "under 0.001 %".
+_LEAST_SHARING_ERROR = 1e-5
+
+
+def headlines(findings: Findings) -> list[Headline]:
+    """The voltage range, the worst event, and what else applies to this run."""
+    parts = (_voltage_range, _events, _sharing, _batteries, _skipped)
+    return [line for part in parts for line in part(findings)]
+
+
+def _voltage_range(findings: Findings) -> Iterator[Headline]:
+    def text(at: Extreme) -> str:
+        when = findings.calendar.moment(at["time"])
+        return f"{findings.volts(at['voltage'])} V at {at['bus']}, t = {when}"
+
+    table, voltages = findings.table, findings.columns.voltages
+    if found := findings.summary.voltage_range:
+        yield "lowest voltage", text(found["lowest"])
+        yield "highest voltage", text(found["highest"])
+    elif len(table) and voltages.names:  # The first release stored only the rows.
+        low, high = extremes(table, voltages, 0, len(table))
+        for which, values, k in (("lowest", low, low.argmin()), ("highest", high, high.argmax())):
+            yield (
+                f"{which} recorded voltage",
+                f"{findings.volts(values[k])} V at {voltages.names[k]}",
+            )
+
+
+def _events(findings: Findings) -> Iterator[Headline]:
+    summary, events = findings.summary, findings.events
+    if not events:
+        return
+    yield "worst event", events.description(events.ranked[0])
+    # More time helps neither a collapsed load nor a mode that grows.
+    collapsed = any(load["state"] == "collapsed" for load in summary.unsupplied)
+    can_settle = summary.complete and not collapsed and summary.stability != "unstable"
+    last = events.metrics[-1]
+    if can_settle and last["settling_time"] is None and last["dip"] is not None:
+        text = (
+            f"the run ended before E{len(events)} had settled to within "
+            f"{quantity(last['settling_band'], 'V')}; lengthen duration to measure that"
+        )
+        yield "not settled", text
+
+
+def _sharing(findings: Findings) -> Iterator[Headline]:
+    if (error := findings.summary.sharing_error) is not None:
+        percent = figure(100 * error, 3) if error >= _LEAST_SHARING_ERROR else "under 0.001"
+        yield "sharing error", f"{percent} % at the end"
+
+
+def _batteries(findings: Findings) -> Iterator[Headline]:
+    """The state of charge of the batteries that come closest to empty."""
+    table, batteries = findings.table, findings.columns.of("SOC")
+    if not (len(table) and batteries.names):
+        return
+    low, high = extremes(table, batteries, 0, len(table))
+    start, end = (table.row(k)[batteries.positions] for k in (0, len(table) - 1))
+    for k in low.argsort(kind="stable")[:_MAX_BATTERIES]:
+        text = (
+            f"{batteries.names[k]}: from {_percent(start[k])} to {_percent(end[k])}; "
+            f"lowest {_percent(low[k])}, highest {_percent(high[k])}"
+        )
+        yield "state of charge", text
+    if (rest := len(batteries.names) - _MAX_BATTERIES) > 0:
+        yield "", f"and {rest:,} more that stay fuller"
+
+
+def _percent(fraction: float) -> str:
+    return f"{figure(round(100 * fraction, 2))} %"
+
+
+def _skipped(findings: Findings) -> Iterator[Headline]:
+    if skipped := findings.summary.skipped:
+        first, last = map(findings.calendar.moment, (skipped["first"], skipped["last"]))
+        text = (
+            f"the transients of {count(skipped['count'], 'change')} to "
+            f"{listed(skipped['elements'], 5)}, from {first} to {last}; their peaks are not "
+            'in the results (transients = "events")'
+        )
+        yield "skipped", text
