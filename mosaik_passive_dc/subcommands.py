@@ -44,9 +44,9 @@ def _print_file(text: str) -> None:
 def _scenario(arguments: argparse.Namespace) -> Scenario:
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
 
-    return (
-        load_example(arguments.example) if arguments.file is None else load_scenario(arguments.file)
-    )
+    if arguments.file is None:
+        return load_example(arguments.example)
+    return load_scenario(arguments.file)
 
 
 def _progress_bar(total: float, unit: str) -> Any:
@@ -75,15 +75,16 @@ def run(arguments: argparse.Namespace) -> int:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results so far.
     with contextlib.ExitStack() as stack:
-        bars: list[Any] = []
+        bar: Any = None  # It appears with the first step, so that a refusal shows none.
 
         def progress(time: float) -> None:
-            if not bars:
-                bars.append(stack.enter_context(_progress_bar(scenario.simulation.duration, "s")))
-            bars[0].update(min(time, bars[0].total) - bars[0].n)
+            nonlocal bar
+            if bar is None:
+                bar = stack.enter_context(_progress_bar(scenario.simulation.duration, "s"))
+            bar.update(min(time, bar.total) - bar.n)
 
         def warning(text: str) -> None:
-            for bar in bars:
+            if bar is not None:
                 bar.clear()
             say("warning", text)
 
@@ -152,8 +153,9 @@ def sweep(arguments: argparse.Namespace) -> int:
     scenario = _scenario(arguments)
     from mosaik_passive_dc.report import comparison
     from mosaik_passive_dc.study import sweeping
+    from mosaik_passive_dc.study.cases.set_option import parse_settings
 
-    values, cautions = sweeping.parse_settings(arguments.set)
+    values, cautions = parse_settings(arguments.set)
     say("warning", "\n".join(cautions))
     count = math.prod(map(len, values.values()))
     with comparison.sweep_folder(arguments.out, arguments.figures) as folder:
@@ -168,7 +170,9 @@ def sweep(arguments: argparse.Namespace) -> int:
         if case.error:
             say("error", f"{comparison.case_label(case)}: {case.error}")
     print(f"{comparison.sweep_text(cases)}\nResults are in {arguments.out}")
-    return 2 if not any(case.summary for case in cases) else int(any(case.error for case in cases))
+    if not any(case.summary for case in cases):
+        return 2  # No case could start, so the input is wrong.
+    return 1 if any(case.error for case in cases) else 0
 
 
 def screen(arguments: argparse.Namespace) -> int:
@@ -186,7 +190,7 @@ def screen(arguments: argparse.Namespace) -> int:
     say("warning", "\n".join(found.warnings))
     say("error", "\n".join(errors))
     print(f"{outages.screen_text(found.cases, found.notes)}\nResults are in {arguments.out}")
-    return int(bool(errors))
+    return 1 if errors else 0
 
 
 def export(arguments: argparse.Namespace) -> int:
@@ -212,6 +216,7 @@ def export(arguments: argparse.Namespace) -> int:
         files.append((arguments.c, header, "Its first comment says how to call it."))
     inputs = [arguments.file, *(profile.file for profile in scenario.profiles)]
     for path in paths:
+        # Unlike `Path.exists`, this raises nothing for a name that is too long.
         if os.path.exists(path) and any(path.samefile(file) for file in inputs if file):  # noqa: PTH110
             raise InputError(f"{path}: is the scenario itself or a profile; choose another.")
     for path, text, hint in files:
@@ -249,10 +254,7 @@ def serve(arguments: argparse.Namespace) -> int:
 
     address = parse_address(arguments.address)
     if arguments.listen and address[0] not in (LOOPBACK, "localhost", "::1"):
-        say(
-            "warning",
-            "mosaik's protocol has no authentication: whoever reaches it can connect.",
-        )
+        say("warning", "mosaik's protocol has no authentication: whoever reaches it can connect.")
     if arguments.stop_with_stdin:
         stop_with_stdin()
     simulator = getattr(mosaik_passive_dc, SIMULATORS[arguments.simulator])()

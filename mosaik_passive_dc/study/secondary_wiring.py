@@ -31,80 +31,133 @@ def wire_secondary(
 ) -> None:
     """Add secondary control to a wired grid. `start` starts a simulator by name.
 
-    `carriers` are the entities that speak for one DGU or for a group, with the DGUs' names.
+    `carriers` are the entities that stand for one DGU or for a group, with the DGUs' names.
     """
-    secondary, clock = scenario.secondary, Clock(world.time_resolution)
-    assert secondary is not None
-    dgus = {dgu.name: dgu for dgu in scenario.dgus}
-    designs = designs_from_dicts({name: entities[name].extra_info["design"] for name in dgus})
-    tuning = tune(scenario, designs)
-    period, central = clock.ticks(secondary.period), secondary.kind == "central"
-    timing = {"step_size": period, "timeout": tuning.timeout}
-    if central and secondary.voltage_gain is None:
-        timing["gap"] = tuning.timeout - tuning.delay
-    controller = start(world, "Central" if central else "Consensus", **timing)
-    network = start(world, "Link", step_size=period)
-    settings = secondary.model_dump(include={"loss", "seed"})
-    settings["delay"] = clock.seconds(tuning.delay * period)
-    told = _descriptions(scenario, tuning)
-
-    def answer(source: Entity, output: str, to: Entity, into: str, initial: object) -> None:
-        world.connect(source, to, (output, into), time_shifted=1, initial_data={output: initial})
-
-    first: object
-    new: object
+    wiring = _SecondaryWiring(world, scenario, entities, start)
     for carrier, names in carriers:
-        shares_output = [not dgus[name].kind.inductor_feeds_bus for name in names]
-        links = [_link(name, name) for name in names]
         if carrier.type == "Group":
-            member = controller.Group(
-                members=[told[name] for name in names], shares_output=shares_output
-            )
-            world.connect(carrier, member, READINGS)
-            command, new = SETPOINTS, pack(np.zeros(len(names)))
-            first = pack([dgus[name].setpoint for name in names])
-            model, shape = "Bundle", {"links": links, "columns": list(range(len(names)))}
+            wiring.add_group(carrier, names)
         else:
-            member = (controller.Member if central else controller.Agent)(**told[names[0]])
-            shared = "I_out[A]" if shares_output[0] else "I_filter[A]"
-            world.connect(carrier, member, "V[V]", (shared, "I_filter[A]"), "I_out[A]", "limited")
-            command, new, first, model, shape = COMMAND, 0.0, dgus[names[0]].setpoint, "Link", {}
-        if central:
-            link = getattr(network, model)(name=links[0], initial=first, **settings, **shape)
-            world.connect(member, link, (command, SENT))
-            answer(link, DELIVERED, carrier, command, first)
-            answer(link, AGE, member, AGE, new)
-        else:
-            answer(member, command, carrier, command, first)
+            wiring.add_dgu(carrier, names[0])
+    wiring.add_team(grid, [name for _, names in carriers for name in names])
+    wiring.prepare()
 
-    position = {name: k for k, name in enumerate(n for _, names in carriers for n in names)}
-    pairs = [*tuning.graph.links, *(pair[::-1] for pair in tuning.graph.links)]
-    team = controller.Team(
-        buses=dict(zip(dgus, tuning.graph.bus.tolist(), strict=True)),
-        links=[position[to] for _, to in pairs],
-    )
-    world.connect(grid, team, ISLANDS)
-    if pairs:
-        nothing = pack(no_messages(len(pairs)))
-        bundle = network.Bundle(
-            name="messages",
-            initial=nothing,
-            links=[_link(*pair) for pair in pairs],
-            columns=[position[source] for source, _ in pairs],
-            **settings,
+
+class _SecondaryWiring:
+    """The simulator of the controller or the agents, and that of their links."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        scenario: Scenario,
+        entities: Mapping[str, Entity],
+        start: Callable[..., Any],
+    ) -> None:
+        secondary = scenario.secondary
+        assert secondary is not None
+        self._world = world
+        self._scenario = scenario
+        self._clock = Clock(world.time_resolution)
+        self._central = secondary.kind == "central"
+        self._dgus = {dgu.name: dgu for dgu in scenario.dgus}
+        designs = {name: entities[name].extra_info["design"] for name in self._dgus}
+        tuning = tune(scenario, designs_from_dicts(designs))
+        self._graph = tuning.graph
+        self._parameters = _member_parameters(scenario, tuning)
+        period = self._clock.ticks(secondary.period)
+        timing = {"step_size": period, "timeout": tuning.timeout}
+        if self._central and secondary.voltage_gain is None:
+            timing["gap"] = tuning.timeout - tuning.delay
+        self._controller = start(world, "Central" if self._central else "Consensus", **timing)
+        self._links = start(world, "Link", step_size=period)
+        self._delay = self._clock.seconds(tuning.delay * period)
+        self._link_settings = {"delay": self._delay, "loss": secondary.loss, "seed": secondary.seed}
+
+    def add_dgu(self, entity: Entity, name: str) -> None:
+        """Give one DGU its agent, or its place in the central controller."""
+        dgu = self._dgus[name]
+        model = self._controller.Member if self._central else self._controller.Agent
+        member = model(**self._parameters[name])
+        shared = "I_filter[A]" if dgu.kind.inductor_feeds_bus else "I_out[A]"
+        self._world.connect(entity, member, "V[V]", (shared, "I_filter[A]"), "I_out[A]", "limited")
+        if self._central:
+            settings = self._link_settings
+            link = self._links.Link(name=_link(name, name), initial=dgu.setpoint, **settings)
+            self._command_by_link(member, link, entity, COMMAND, dgu.setpoint, 0.0)
+        else:
+            self._feed_back(member, COMMAND, entity, COMMAND, dgu.setpoint)
+
+    def add_group(self, carrier: Entity, names: Sequence[str]) -> None:
+        """The same for a group of DGUs, whose values travel as arrays."""
+        dgus = [self._dgus[name] for name in names]
+        member = self._controller.Group(
+            members=[self._parameters[name] for name in names],
+            shares_output=[not dgu.kind.inductor_feeds_bus for dgu in dgus],
         )
-        world.connect(team, bundle, (MESSAGE, SENT))
-        answer(bundle, DELIVERED, team, INBOX, nothing)
-    controller.prepare([], _setpoints(scenario, settings["delay"] * central))
-    network.prepare(_outages(scenario, clock))
+        self._world.connect(carrier, member, READINGS)
+        setpoints = pack([dgu.setpoint for dgu in dgus])
+        if self._central:
+            links = [_link(name, name) for name in names]
+            bundle = self._links.Bundle(
+                name=links[0],
+                initial=setpoints,
+                links=links,
+                columns=list(range(len(names))),
+                **self._link_settings,
+            )
+            ages = pack(np.zeros(len(names)))
+            self._command_by_link(member, bundle, carrier, SETPOINTS, setpoints, ages)
+        else:
+            self._feed_back(member, SETPOINTS, carrier, SETPOINTS, setpoints)
+
+    def add_team(self, grid: Entity, members: Sequence[str]) -> None:
+        """Tell the controller of the islands, and link the agents. `members` are in their order."""
+        position = {name: k for k, name in enumerate(members)}
+        pairs = [*self._graph.links, *(pair[::-1] for pair in self._graph.links)]
+        team = self._controller.Team(
+            buses=dict(zip(self._dgus, self._graph.bus.tolist(), strict=True)),
+            links=[position[to] for _, to in pairs],
+        )
+        self._world.connect(grid, team, ISLANDS)
+        if pairs:
+            nothing = pack(no_messages(len(pairs)))
+            bundle = self._links.Bundle(
+                name="messages",
+                initial=nothing,
+                links=[_link(*pair) for pair in pairs],
+                columns=[position[source] for source, _ in pairs],
+                **self._link_settings,
+            )
+            self._world.connect(team, bundle, (MESSAGE, SENT))
+            self._feed_back(bundle, DELIVERED, team, INBOX, nothing)
+
+    def prepare(self) -> None:
+        """Hand the scenario's changes to both simulators."""
+        command_delay = self._delay if self._central else 0.0  # An agent sits at its DGU.
+        self._controller.prepare([], _setpoints(self._scenario, command_delay))
+        self._links.prepare(_outages(self._scenario, self._clock))
+
+    def _command_by_link(
+        self, member: Entity, link: Entity, dgu: Entity, command: str, first: object, age: object
+    ) -> None:
+        """The central controller's commands pass a link, which reports their age back to it."""
+        self._world.connect(member, link, (command, SENT))
+        self._feed_back(link, DELIVERED, dgu, command, first)
+        self._feed_back(link, AGE, member, AGE, age)
+
+    def _feed_back(self, source: Entity, output: str, to: Entity, into: str, first: object) -> None:
+        """A connection that closes a loop takes one tick, and so needs a value for time 0."""
+        self._world.connect(
+            source, to, (output, into), time_shifted=1, initial_data={output: first}
+        )
 
 
 def _link(source: str, to: str) -> str:
     return f"{source!r} to {to!r}"
 
 
-def _descriptions(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str, object]]:
-    """What the controller, or each agent, is told about each DGU."""
+def _member_parameters(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str, object]]:
+    """By DGU: the parameters of its agent, or of its place in the central controller."""
     graph = tuning.graph
     columns = {
         "name": [dgu.name for dgu in scenario.dgus],
@@ -113,8 +166,8 @@ def _descriptions(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str, obj
         "rating": graph.rating.tolist(),
         "grid_resistance": graph.grid_resistance.tolist(),
     }
-    gains = list(tuning.gains._asdict().items())
-    columns.update((key, gain.tolist()) for key, gain in (gains[:2] if graph.central else gains))
+    for key in ("voltage_gain", "sharing_gain") if graph.central else tuning.gains._fields:
+        columns[key] = getattr(tuning.gains, key).tolist()
     rows = zip(*columns.values(), strict=True)
     return {row[0]: dict(zip(columns, row, strict=True)) for row in rows}
 

@@ -12,7 +12,7 @@ from grids import feeder
 from partners import new_world, wire_feeder
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.study import parallel
+from mosaik_passive_dc.study.cases import parallel
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from grids import PAPER_GAINS, event, feeder
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.report.pictures.overlay import overlay
-from mosaik_passive_dc.study import parallel
-from mosaik_passive_dc.study.sweeping import parse_settings
+from mosaik_passive_dc.study.cases import parallel
+from mosaik_passive_dc.study.cases.set_option import parse_settings
 
 
 def sweep(tables, values):

@@ -1,0 +1,1 @@
+"""How `sweep` and `screen` make their cases, and run them."""

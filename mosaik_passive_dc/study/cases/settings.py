@@ -1,0 +1,116 @@
+"""The settings of a sweep: their values, and where they point in a scenario."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.columns import select
+from mosaik_passive_dc.model.elements import DGU, Line, Load, Named
+from mosaik_passive_dc.model.fields import Table
+from mosaik_passive_dc.model.refusals import refuse, show, suggest, unknown_key
+from mosaik_passive_dc.model.scenario import (
+    SECONDARY,
+    Event,
+    Profile,
+    Scenario,
+    Secondary,
+    Simulation,
+)
+from mosaik_passive_dc.study.cases.parallel import MAX_CASES
+
+_MODELS: dict[str, type[Table]] = {
+    "simulation": Simulation,
+    SECONDARY: Secondary,
+    "dgu": DGU,
+    "load": Load,
+    "line": Line,
+    "event": Event,
+    "profile": Profile,
+}
+_FILTER_KEYS = ("resistance", "inductance", "capacitance", "conductance")
+
+
+class Place(NamedTuple):
+    """One key in the tables of a scenario."""
+
+    section: str
+    #: The table's position among those of its kind. None for the only one, such as `simulation`.
+    position: int | None
+    key: str
+
+
+def listed_values(setting: str, given: Iterable[Any]) -> list[Any]:
+    """A setting's values as a list, with NumPy's numbers and arrays as Python's."""
+    usable = isinstance(given, Iterable) and not isinstance(given, str)
+    listed = list(itertools.islice(given, MAX_CASES + 1)) if usable else []
+    if len(listed) > MAX_CASES:
+        raise InputError(f"{setting} has over {MAX_CASES:,} values, a sweep's limit; give fewer.")
+    if not listed:
+        raise InputError(f"{setting} = {show(given)} is no list of values; give at least one.")
+    return [value.tolist() if hasattr(value, "tolist") else value for value in listed]
+
+
+def places_of(tables: Mapping[str, Any], setting: str) -> list[Place]:
+    """Where a setting points in the tables that `Scenario.to_dict` gives."""
+    pattern, _, key = setting.rpartition(".")
+    targets: dict[str, Place] = {}
+    for section in reversed(_MODELS):  # An element's own name wins over an event's number.
+        if isinstance(content := tables.get(section), list):
+            for k, table in enumerate(content):
+                targets[table.get("name", f"{section}{k + 1}")] = Place(section, k, key)
+        elif content:
+            targets.setdefault(section, Place(section, None, key))
+    matched = [targets[name] for name in select([pattern], targets)]
+    if not matched:
+        refuse([f"{setting}: {pattern!r} matches nothing; {suggest(pattern, targets)}"])
+    places = [place for place in matched if key in _MODELS[place.section].model_fields]
+    if not places:
+        refuse([f"{setting}: {unknown_key(key, _MODELS[matched[0].section])}"])
+    return places
+
+
+def with_values(
+    tables: dict[str, Any], places: Mapping[str, list[Place]], values: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A copy of the tables with each setting's value in its places. None removes a key."""
+    tables = copy.deepcopy(tables)
+    for setting, its_places in places.items():
+        for section, position, key in its_places:
+            table = tables[section] if position is None else tables[section][position]
+            if values[setting] is None:
+                table.pop(key, None)
+            else:
+                table[key] = values[setting]
+    return tables
+
+
+def cautions_of(scenario: Scenario, setting: str, places: list[Place]) -> Iterator[str]:
+    """What a setting does that a user may not expect."""
+    key = places[0].key
+    by_section: dict[str, Sequence[Named]] = {
+        "dgu": scenario.dgus,
+        "load": scenario.loads,
+        "line": scenario.lines,
+    }
+    elements = [by_section[s][k] for s, k, _ in places if s in by_section and k is not None]
+    dgus = [element for element in elements if isinstance(element, DGU)]
+    if key in _FILTER_KEYS and any(map(_is_designed, dgus)):
+        yield (
+            f"{setting}: each case redesigns the gains for its own filter; to try one controller "
+            "on a filter that is off, give the DGU fixed gains."
+        )
+    with_profile = {profile.target for profile in scenario.profiles if profile.key == key}
+    if driven := [element.name for element in elements if element.name in with_profile]:
+        yield (
+            f"{setting}: has no effect on {driven[0]}, whose profile sets {key}; sweep that "
+            "profile's scale, as in profile1.scale."
+        )
+
+
+def _is_designed(dgu: DGU) -> bool:
+    """Whether its gains follow from its filter."""
+    return dgu.controller == "pi" or (dgu.controller == "passive" and dgu.gains is None)
