@@ -85,7 +85,10 @@ def write_sweep(
 ) -> None:
     """Write the files and commit them."""
     write_table(folder.staging / TABLE, metric_rows(cases))
-    listed = [{"values": c.values, "error": c.error, "summary": c.summary} for c in cases]
+    listed = [
+        {"values": case.values | case._labels, "error": case.error, "summary": case.summary}
+        for case in cases
+    ]
     try:
         if drawn := overlay(cases):
             for name in _pictures(kinds):

@@ -45,11 +45,14 @@ class Case:
     #: What summary.json would hold; empty if it could not start.
     summary: dict[str, Any] = field(default_factory=dict)
     _voltages: Curves | None = field(default=None, repr=False)
+    #: By setting, the text that stands for a user's own law or source.
+    _labels: dict[str, str] = field(default_factory=dict, repr=False, kw_only=True)
 
     @property
     def _settings(self) -> dict[str, Any]:
         """The values as tables show them."""
-        return {key: DEFAULT if value is None else value for key, value in self.values.items()}
+        shown = self.values | self._labels
+        return {key: DEFAULT if value is None else value for key, value in shown.items()}
 
     @property
     def _run(self) -> RunSummary | None:

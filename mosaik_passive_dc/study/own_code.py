@@ -53,6 +53,11 @@ class OwnCode:
     def _named(self) -> list[tuple[str, str]]:
         return [(name, "law") for name in self.laws] + [(name, "source") for name in self.sources]
 
+    def objects(self) -> list[tuple[str, object]]:
+        """Each object, with the name of its place, such as "dgu2.law"."""
+        laws = [(f"{name}.law", law) for name, law in self.laws.items()]
+        return [*laws, *((f"{name}.source", source) for name, source in self.sources.items())]
+
     def problems(self, scenario: Scenario, *, in_this_process: bool) -> Iterator[str]:
         """Why the scenario cannot run with these objects."""
         dgus = {dgu.name: dgu for dgu in scenario.dgus}

@@ -16,7 +16,13 @@ from mosaik_passive_dc.report.words import listed
 from mosaik_passive_dc.results.cases import Outage
 from mosaik_passive_dc.study.cases.at_rest import differences_at_rest, tables_at_rest
 from mosaik_passive_dc.study.cases.outage import run_base_case, run_outage
-from mosaik_passive_dc.study.cases.parallel import MAX_CASES, check_scenario, run_cases
+from mosaik_passive_dc.study.cases.parallel import (
+    MAX_CASES,
+    check_scenario,
+    executor_for,
+    run_cases,
+)
+from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,26 +55,41 @@ def screen(
     *,
     executor: Executor | None = None,
     progress: Callable[[Outage], object] | None = None,
+    laws: Laws | None = None,
+    sources: Sources | None = None,
 ) -> Screening:
     """Take each line and DGU out, let the grid settle, and plug it in again.
 
     Each case starts at the operating point of time 0, without later events, profiles and secondary
     control. An element that starts out is plugged in first. A case that fails has an `error`; the
     others still run. The default executor is a process pool, so a script needs a `__main__` guard.
+
+    `laws` and `sources` are as in `sweep`. A source cannot be disabled, so its DGU gets no case,
+    and `notes` says so.
     """
     check_scenario(scenario)
     if (size := len(scenario.lines) + len(scenario.dgus)) > MAX_CASES:
         raise InputError(
             f"The grid has {size:,} lines and DGUs; screen a part, as the limit is {MAX_CASES:,}."
         )
+    own = OwnCode.given(laws, sources)
     tables = tables_at_rest(scenario)
     notes = list(differences_at_rest(scenario))
-    base, at_rest = run_base_case(tables)
+    base, at_rest = run_base_case(tables, own)
     if base.limits:
         notes.append(f"These limits are reached already, and not listed: {listed(base.limits)}.")
-    elements = [{"element": line.name, "kind": "line"} for line in scenario.lines]
-    elements += [{"element": dgu.name, "kind": "dgu"} for dgu in scenario.dgus]
-    cases = run_cases(functools.partial(run_outage, base), elements, Outage, executor, progress)
+    if own.sources:
+        notes.append(
+            "Your own source cannot be disabled, so these DGUs are not taken out: "
+            f"{listed(list(own.sources))}. To screen one, connect it by a line of its own."
+        )
+    kinds = {line.name: "line" for line in scenario.lines}
+    kinds |= {dgu.name: "dgu" for dgu in scenario.dgus if dgu.name not in own.sources}
+    if not kinds:
+        raise InputError(f"The grid has nothing to take out. {notes[-1]}")
+    planned = [Outage({"element": name, "kind": kind}, None) for name, kind in kinds.items()]
+    with executor_for(executor, len(planned), own.objects()) as chosen:
+        cases = run_cases(functools.partial(run_outage, base), planned, chosen, progress)
     designs = designs_to_dicts(at_rest.designs)
     for case in cases:
         if case.summary:  # All cases share one copy of the grid and its designs.

@@ -7,7 +7,7 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +22,12 @@ from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.curves import Curves, curves
 from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
-from mosaik_passive_dc.study.cases.parallel import MAX_CASES, check_scenario, run_cases
+from mosaik_passive_dc.study.cases.parallel import (
+    MAX_CASES,
+    check_scenario,
+    executor_for,
+    run_cases,
+)
 from mosaik_passive_dc.study.cases.settings import (
     Place,
     cautions_of,
@@ -30,6 +35,8 @@ from mosaik_passive_dc.study.cases.settings import (
     places_of,
     with_values,
 )
+from mosaik_passive_dc.study.cases.swept_code import SweptCode, is_code_setting, labels_of
+from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 from mosaik_passive_dc.study.running import execute
 
 #: The most buses that sweep.png shows one by one, and the rows that it has of each case.
@@ -63,6 +70,8 @@ def sweep(
     *,
     executor: Executor | None = None,
     progress: Callable[[Case], object] | None = None,
+    laws: Laws | None = None,
+    sources: Sources | None = None,
 ) -> Sweep:
     """Run every combination of the values, such as `{"dgu*.control_cost": [1.55, 0.5]}`.
 
@@ -70,6 +79,10 @@ def sweep(
     `secondary`, or `event1`, `profile1` and so on. None stands for a key's default. A case that
     fails has an `error`; the others still run. The default executor is a process pool, so a script
     needs a `__main__` guard.
+
+    `laws` and `sources` are as in `run`, and hold in every case. The keys `law` and `source` sweep
+    such objects and override those, as in `{"dgu2.law": [Mine(1), Mine(2), None]}`. If an object
+    cannot go to a worker of the default pool, the cases run in this process, with a GridWarning.
     """
     check_scenario(scenario)
     lists = {setting: listed_values(setting, given) for setting, given in values.items()}
@@ -77,25 +90,44 @@ def sweep(
     if not lists or count > MAX_CASES:
         raise InputError(f"A sweep needs a setting and at most {MAX_CASES:,} cases, not {count:,}.")
     tables = scenario.to_dict()
-    places = {setting: places_of(tables, setting) for setting in lists}
-    cautions = [text for each in places.items() for text in cautions_of(scenario, *each)]
+    of_code = {setting: listed for setting, listed in lists.items() if is_code_setting(setting)}
+    places = {setting: places_of(tables, setting) for setting in lists if setting not in of_code}
+    code = SweptCode.checked(scenario, OwnCode.given(laws, sources), of_code)
+    variants = list(code.variants(of_code))
+    cautions = [text for each in places.items() for text in cautions_of(scenario, *each, variants)]
     for text in cautions:
         warnings.warn(text, GridWarning, stacklevel=2)
-    combinations = [
-        dict(zip(lists, each, strict=True)) for each in itertools.product(*lists.values())
-    ]
-    work = functools.partial(_run_case, tables, places)
-    return Sweep(run_cases(work, combinations, Case, executor, progress), cautions)
+    objects = code.fixed.objects()
+    for setting, listed in of_code.items():
+        objects += [(setting, each) for each in listed if each is not None]
+    work = functools.partial(_run_case, tables, places, code)
+    with executor_for(executor, count, objects) as chosen:
+        return Sweep(run_cases(work, list(_planned(lists, of_code)), chosen, progress), cautions)
+
+
+def _planned(lists: Mapping[str, list[Any]], of_code: Collection[str]) -> Iterator[Case]:
+    """A case without results for each combination of the values."""
+    labels = {setting: labels_of(lists[setting]) for setting in of_code}
+    for positions in itertools.product(*(range(len(listed)) for listed in lists.values())):
+        chosen = dict(zip(lists, positions, strict=True))
+        values = {setting: lists[setting][k] for setting, k in chosen.items()}
+        shown = {s: labels[s][chosen[s]] for s in of_code if values[s] is not None}
+        yield Case(values, None, _labels=shown)
 
 
 def _run_case(
-    tables: dict[str, Any], places: Mapping[str, list[Place]], values: dict[str, Any]
+    tables: dict[str, Any],
+    places: Mapping[str, list[Place]],
+    code: SweptCode,
+    values: dict[str, Any],
 ) -> Case:
+    """The case comes back without its values, which `run_cases` has kept."""
     try:
-        results = execute(scenario_from_dict(with_values(tables, places, values)), Listeners())
+        scenario = scenario_from_dict(with_values(tables, places, values))
+        results = execute(scenario, Listeners(), own=code.of_case(values))
     except (InputError, RunError) as error:
-        return Case(values, str(error))
-    return Case(values, results.summary["error"], results.summary, _voltages(results))
+        return Case({}, str(error))
+    return Case({}, results.summary["error"], results.summary, _voltages(results))
 
 
 def _voltages(results: Outcome) -> Curves | None:

@@ -66,5 +66,6 @@ def test_a_sweep_asks_for_at_most_61_workers(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
-        assert parallel.run_cases(len, [{}] * 100, None, None, None) == [0] * 100
+        with parallel.executor_for(None, 100, []) as executor:
+            assert executor.submit(len, {}).result() == 0
     assert asked == [61]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -58,7 +59,37 @@ def overlay(cases: Sequence[Case]) -> Figure | None:
 
 
 def _labels(cases: Sequence[Case]) -> list[str]:
-    return [shorten(", ".join(map(str, c._settings.values())), _LABEL) + _caveat(c) for c in cases]
+    """Each case's values. Those of cases with users' objects are shortened one by one."""
+    of_objects = {setting for case in cases for setting in case._labels}
+    if not of_objects:
+        texts = [shorten(", ".join(map(str, case._settings.values())), _LABEL) for case in cases]
+    else:
+        columns = [[str(case._settings[setting]) for case in cases] for setting in cases[0].values]
+        texts = [", ".join(row) for row in zip(*map(_kept_apart, columns), strict=True)]
+    return [text + _caveat(case) for text, case in zip(texts, cases, strict=True)]
+
+
+def _kept_apart(labels: Sequence[str]) -> list[str]:
+    """Shorten labels so that different ones stay different."""
+    alike: dict[str, list[str]] = {}
+    for label in dict.fromkeys(labels):
+        alike.setdefault(shorten(label, _LABEL), []).append(label)
+    short = {}
+    for cut, group in alike.items():
+        if len(group) == 1:
+            short[group[0]] = cut
+            continue
+        # They differ only in the middle, so show the word in which that begins.
+        shared = itertools.takewhile(
+            lambda letters: len(set(letters)) == 1, zip(*group, strict=False)
+        )
+        start = group[0].rfind(" ", 0, len(list(shared))) + 1
+        head = f"{cut[: _LABEL // 4]}…" if start else ""
+        texts = [f"{head}{label[start : start + _LABEL - len(head)]}…" for label in group]
+        if len(set(texts)) < len(texts):
+            texts = [f"{text} #{number}" for number, text in enumerate(texts, 1)]
+        short.update(zip(group, texts, strict=True))
+    return [short[label] for label in labels]
 
 
 def _caveat(case: Case) -> str:

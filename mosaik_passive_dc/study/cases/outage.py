@@ -17,6 +17,7 @@ from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.results.run_summary import RunSummary
 from mosaik_passive_dc.results.summary import EventMetrics
+from mosaik_passive_dc.study.own_code import OwnCode
 from mosaik_passive_dc.study.running import execute
 
 #: The key that plugs each kind of element in.
@@ -41,20 +42,21 @@ class BaseCase(NamedTuple):
     """The grid at rest, and what is wrong with it already."""
 
     tables: dict[str, Any]
+    own: OwnCode
     #: s: the first guess at the time that it needs to settle.
     pause: float
     unsupplied: set[str]
     limits: list[str]
 
 
-def run_base_case(tables: dict[str, Any]) -> tuple[BaseCase, RunSummary]:
+def run_base_case(tables: dict[str, Any], own: OwnCode) -> tuple[BaseCase, RunSummary]:
     """Run the grid as it is. Raises RunError if even that fails."""
-    results = _run(tables, {"duration": _FIRST_RUN, "step": _FIRST_RUN}, [])
+    results = _run(tables, own, {"duration": _FIRST_RUN, "step": _FIRST_RUN}, [])
     run = RunSummary.from_dict(results.summary)
     if not run.complete:
         raise RunError(f"The grid fails before anything is taken out. {run.error}")
     unsupplied = {load["load"] for load in run.unsupplied}
-    return BaseCase(tables, _pause(run), unsupplied, _limits(run)), run
+    return BaseCase(tables, own, _pause(run), unsupplied, _limits(run)), run
 
 
 def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
@@ -71,7 +73,7 @@ def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
         ]
         settings = {"duration": 21 * pause / 10, "step": pause / 10, "record": [current]}
         try:
-            results = _run(base.tables, settings, events)
+            results = _run(base.tables, base.own, settings, events)
         except (InputError, RunError) as error:
             return Outage(values, str(error))
         run = RunSummary.from_dict(results.summary)
@@ -99,10 +101,13 @@ def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
 
 
 def _run(
-    tables: Mapping[str, Any], settings: Mapping[str, object], events: list[dict[str, Any]]
+    tables: Mapping[str, Any],
+    own: OwnCode,
+    settings: Mapping[str, object],
+    events: list[dict[str, Any]],
 ) -> Outcome:
     changed = {**tables, "simulation": {**tables["simulation"], **settings}, "event": events}
-    return execute(scenario_from_dict(changed), Listeners())
+    return execute(scenario_from_dict(changed), Listeners(), own=own)
 
 
 def _pause(run: RunSummary) -> float:

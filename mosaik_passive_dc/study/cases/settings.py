@@ -21,6 +21,7 @@ from mosaik_passive_dc.model.scenario import (
     Simulation,
 )
 from mosaik_passive_dc.study.cases.parallel import MAX_CASES
+from mosaik_passive_dc.study.own_code import OwnCode
 
 _MODELS: dict[str, type[Table]] = {
     "simulation": Simulation,
@@ -32,6 +33,11 @@ _MODELS: dict[str, type[Table]] = {
     "profile": Profile,
 }
 _FILTER_KEYS = ("resistance", "inductance", "capacitance", "conductance")
+#: The keys that act only on a built-in law.
+_TUNING_KEYS = (
+    *("controller", "gains", "control_cost", "decay_rate"),
+    *("bandwidth", "damping", "voltage_bandwidth"),
+)
 
 
 class Place(NamedTuple):
@@ -88,8 +94,10 @@ def with_values(
     return tables
 
 
-def cautions_of(scenario: Scenario, setting: str, places: list[Place]) -> Iterator[str]:
-    """What a setting does that a user may not expect."""
+def cautions_of(
+    scenario: Scenario, setting: str, places: list[Place], variants: Sequence[OwnCode]
+) -> Iterator[str]:
+    """What a setting does that a user may not expect. `variants` are the cases' own objects."""
     key = places[0].key
     by_section: dict[str, Sequence[Named]] = {
         "dgu": scenario.dgus,
@@ -98,11 +106,19 @@ def cautions_of(scenario: Scenario, setting: str, places: list[Place]) -> Iterat
     }
     elements = [by_section[s][k] for s, k, _ in places if s in by_section and k is not None]
     dgus = [element for element in elements if isinstance(element, DGU)]
-    if key in _FILTER_KEYS and any(map(_is_designed, dgus)):
+    built_in = [dgu for dgu in dgus if any(dgu.name not in own for own in variants)]
+    if key in _FILTER_KEYS and any(map(_is_designed, built_in)):
         yield (
             f"{setting}: each case redesigns the gains for its own filter; to try one controller "
             "on a filter that is off, give the DGU fixed gains."
         )
+    if key in _TUNING_KEYS and len(built_in) < len(dgus):
+        replaced = next(dgu.name for dgu in dgus if all(dgu.name in own for own in variants))
+        yield f"{setting}: has no effect on {replaced}, whose controller your own code replaces."
+    if key in (*_FILTER_KEYS, "converter", "source_voltage"):
+        sources = [dgu.name for dgu in dgus if all(dgu.name in own.sources for own in variants)]
+        if sources:
+            yield f"{setting}: has no effect on {sources[0]}, which your own source replaces."
     with_profile = {profile.target for profile in scenario.profiles if profile.key == key}
     if driven := [element.name for element in elements if element.name in with_profile]:
         yield (
