@@ -70,48 +70,50 @@ class StartingPoint(NamedTuple):
     min_voltages: dict[str, float]
 
 
-class _Standstill:
-    """The parts of a run, wired without mosaik."""
+class _StaticGrid:
+    """The sources, the network and the stability check of a run, wired without mosaik."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.notes = scenario, Notes()
+        self.notes = Notes()
         clock = Clock(scenario.simulation.time_resolution)
         design_all(scenario.dgus)  # This lists the failures of all kinds at once.
-        groups = steppable_together(scenario.dgus)
-        self.banks, described = zip(*(assemble_dgus(each, clock) for each in groups), strict=True)
-        offers = [bank.offer() for bank in self.banks]
-        for offer, group in zip(offers, groups, strict=True):
-            offer["buses"] = [dgu.bus for dgu in group]
+        self.groups = []
+        offers = []
+        designs: dict[str, Any] = {}
+        for dgus in steppable_together(scenario.dgus):
+            group, summaries = assemble_dgus(dgus, clock)
+            offer = group.offer()
+            offer["buses"] = [dgu.bus for dgu in dgus]
+            self.groups.append(group)
+            offers.append(offer)
+            designs.update(zip(group.names, summaries, strict=True))
         self.ports = ports = Ports(offers)
-        by_name = dict(zip(ports.names, itertools.chain(*described), strict=True))
-        self.designs = designs_from_dicts({dgu.name: by_name[dgu.name] for dgu in scenario.dgus})
+        self.designs = designs_from_dicts({dgu.name: designs[dgu.name] for dgu in scenario.dgus})
         highest = highest_setpoints(scenario)
         levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
         layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)
-        self.circuit, self.check = (
-            Circuit.initial(layout),
-            StabilityCheck(layout, ports, self.notes),
-        )
-        self._in_bank = {n: (j, k) for j, b in enumerate(self.banks) for k, n in enumerate(b.names)}
-        self._in_network = {
-            e.name: k for kind in (layout.loads, layout.lines) for k, e in enumerate(kind)
-        }
+        self.circuit = Circuit.initial(layout)
+        self.check = StabilityCheck(layout, ports, self.notes)
+        #: By name: the positions of the DGUs in each group, and those of the loads and lines.
+        self._in_group = [{name: k for k, name in enumerate(each.names)} for each in self.groups]
+        self._in_network = {load.name: k for k, load in enumerate(layout.loads)}
+        self._in_network |= {line.name: k for k, line in enumerate(layout.lines)}
 
     def change(self, time: float, changes: list[tuple[str, str, float]]) -> None:
         """Set keys of elements, as (name, key, value)."""
-        for j, bank in enumerate(self.banks):
-            places = ((self._in_bank.get(name), key, value) for name, key, value in changes)
-            if own := [(at[1], key, value) for at, key, value in places if at and at[0] == j]:
-                bank.change(own, time, announced=True)
-                self.ports.update(j, bank.stepper.terminals())
-            self.notes += bank.notes.take()
+        for number, (group, position) in enumerate(zip(self.groups, self._in_group, strict=True)):
+            own = [(position[name], key, value) for name, key, value in changes if name in position]
+            if own:
+                group.change(own, time, announced=True)
+                self.ports.update(number, group.stepper.terminals())
+            self.notes += group.notes.take()
         known = self._in_network
         self.circuit = self.circuit.after(
             [Change(key, known[name], value) for name, key, value in changes if name in known]
         )
 
     def examine(self, time: float, voltages: Floats | None) -> Floats | None:
-        """Judge the equilibrium as things are set. Return its bus voltages."""
+        """Check the equilibrium of the present settings. Return its bus voltages."""
         finding = self.check.examine(self.circuit, time, voltages, is_event=True)
         if finding is None:
             return None
@@ -121,9 +123,9 @@ class _Standstill:
                 "equilibrium, which the certificate does not cover."
             )
             self.notes.warn("limit", k, text, certified=False)
-        there = finding.equilibrium.point.state[: self.circuit.layout.size]
-        self.check.check_loads(self.circuit, np.array([time]), there[:, None])
-        return there
+        found = finding.equilibrium.point.state[: self.circuit.layout.size]
+        self.check.check_loads(self.circuit, np.array([time]), found[:, None])
+        return found
 
 
 def highest_setpoints(scenario: Scenario) -> dict[str, float]:
@@ -134,16 +136,17 @@ def highest_setpoints(scenario: Scenario) -> dict[str, float]:
 
 def starting_point(scenario: Scenario) -> StartingPoint:
     """Where a run of the scenario begins. Raises InputError if it cannot."""
-    grid = _Standstill(scenario)
-    circuit, layout, steady = grid.circuit, grid.circuit.layout, None
+    grid = _StaticGrid(scenario)
+    circuit, layout = grid.circuit, grid.circuit.layout
+    steady = None
     with np.errstate(all="ignore"):
         if scenario.simulation.start == "steady":
             steady = grid.check.operating_point(circuit).point
         at = initial_point(circuit, grid.ports, steady)
         starts = start_messages(circuit, grid.ports, steady, at)
-        states = [
-            x for bank, start in zip(grid.banks, starts, strict=True) for x in bank.start(start)
-        ]
+        states: list[Floats] = []
+        for group, start in zip(grid.groups, starts, strict=True):
+            states.extend(group.start(start))
     values = at.state.tolist()
     return StartingPoint(
         dict(zip(layout.buses, values, strict=False)),
@@ -154,8 +157,9 @@ def starting_point(scenario: Scenario) -> StartingPoint:
 
 
 def design_report(scenario: Scenario) -> DesignReport:
-    """It covers the equilibria at the start, after each event, and at the profiles' extremes."""
-    grid, voltages = _Standstill(scenario), None
+    """Check the equilibria at the start, after each event, and at the profiles' extremes."""
+    grid = _StaticGrid(scenario)
+    voltages = None
     with np.errstate(all="ignore"):
         for time, changes in [(0.0, []), *_moments(timeline_of(scenario))]:
             grid.change(time, changes)
