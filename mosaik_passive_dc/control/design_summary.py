@@ -92,10 +92,6 @@ class DesignSummary:
     def __hash__(self) -> int:
         return hash(self.poles)
 
-    def __getitem__(self, key: str) -> Any:
-        """An entry of `to_dict`, for callers that do not use the fields yet."""
-        return self._contents[key]
-
 
 _KEYS = [field.name for field in fields(DesignSummary) if field.name != "window_is_known"]
 #: By the name of a DGU.

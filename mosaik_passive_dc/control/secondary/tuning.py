@@ -14,8 +14,6 @@ from mosaik_passive_dc.control.secondary.graph import SharingGraph
 from mosaik_passive_dc.control.secondary.members import SHARING_GAIN, VOLTAGE_GAIN
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 
-__all__ = ["Designs", "Gains", "Tuning", "tune"]
-
 #: The chance, in one period, that losses alone make an agent drop a neighbour.
 _FALSE_TIMEOUT = 1e-7
 #: The chance, in one period, that losses alone make the central controller wait.
@@ -154,6 +152,6 @@ def _bandwidth(design: DesignSummary, grid_resistance: float) -> float:
     rates = [min(abs(pole), _RINGING * abs(pole.real)) for pole in design.poles]
     if design.impedance is not None:
         source = design.impedance.split()[0]
-        drawn = np.outer(source.B - source.Bu * source.feed, source.C) / grid_resistance
+        drawn = np.outer(source.closed_B, source.C) / grid_resistance
         rates += np.abs(np.linalg.eigvals(source.closed - drawn)).tolist()
     return min((rate for rate in rates if rate > _LEAST_POLE), default=np.inf)
