@@ -101,9 +101,12 @@ class Sinks:
 
     def only(self, chosen: Bools) -> Sinks:
         """Some of them."""
-        if chosen.all():
+        if np.count_nonzero(chosen) == len(chosen):
             return self
-        return Sinks(**{name: getattr(self, name)[chosen] for name in self.__dataclass_fields__})
+        rows = chosen.nonzero()[0]
+        return Sinks(
+            *(getattr(self, name).take(rows, axis=0) for name in self.__dataclass_fields__)
+        )
 
     @functools.cached_property
     def demand(self) -> Demand:

@@ -85,7 +85,7 @@ def load_flow(
         if loads.collapse_voltage is not None:
             alive &= solution.high_voltage & (new > loads.collapse_voltage).all(axis=0)
         converged = alive & solution.settled & (np.abs(new - voltages) <= tolerance).all(axis=0)
-        if (converged == alive).all():
+        if np.count_nonzero(converged) == np.count_nonzero(alive):
             break
         voltages = np.where(alive, new, voltages)
     return Flow(solution.unknowns, converged)

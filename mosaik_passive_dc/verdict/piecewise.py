@@ -150,6 +150,9 @@ class PiecewiseNetwork:
         self._scale = supply.scale[buses]
         #: V: by how much each DGU's voltage missed its curve in the last solution.
         self.misses: Floats = np.zeros(self._dgus)
+        #: The DGUs' gains and offsets in two rows, and the network with those.
+        self._tangents: Floats = np.zeros((2, 0))
+        self._linear: LinearNetwork | None = None
         self._linearise_at(start)
 
     def solve(self, loads: Tangent) -> LinearSolution:
@@ -192,17 +195,23 @@ class PiecewiseNetwork:
         waves = voltages - WAVE_RESISTANCE * solution.unknowns[-self._dgus :, 0]
         wanted = np.append(waves, generation_voltages)
         self._linearise_at(step_limit.step(self._points, wanted))
-        self.misses = np.abs(self._gain * waves + self._offset - voltages)
+        self.misses = np.abs(self._tangents[0] * waves + self._tangents[1] - voltages)
         furthest = max(np.abs(self._points - wanted).max(), self.misses.max())
         return solution, fits and bool(furthest <= _ROUNDING * self._supply.level)
 
     def _linearise_at(self, points: Floats) -> None:
         self._points = points
-        self._gain, self._offset = self._curves.tangents(points[: self._dgus])
-        self._linear: LinearNetwork | None = None
+        tangents = self._curves.tangents(points[: self._dgus])
+        # Most steps leave every DGU on the same piece of its curve, and so keep the network.
+        if tangents.tobytes() != self._tangents.tobytes():
+            self._tangents, self._linear = tangents, None
 
     def _assemble(self) -> LinearNetwork:
-        circuit, matrix, gain = self._circuit, self._matrix, self._gain
+        circuit, matrix = self._circuit, self._matrix
+        gain, offset = self._tangents
+        #: For each bus: 0 unless a DGU in its island holds a voltage, as one at a limit does not.
+        self._holding = circuit.by_island(circuit.layout.dgu_sum @ (1 - gain))
+        self._all_held = bool(self._holding.all())
         # With wave = v − WAVE_RESISTANCE·i, a DGU's tangent is v = gain·wave + offset.
         entries = matrix.entries(
             circuit.shunt,
@@ -210,14 +219,15 @@ class PiecewiseNetwork:
             sources=(1 - gain, WAVE_RESISTANCE * gain),
         )
         right = np.zeros(matrix.size)
-        right[-self._dgus :] = self._offset
+        right[-self._dgus :] = offset
         return LinearNetwork(matrix, entries, right)
 
     def _solve_linear(self, loads: Tangent) -> LinearSolution:
         circuit, supply = self._circuit, self._supply
         self._linear = self._linear or self._assemble()
-        holding = circuit.layout.dgu_sum @ (1 - self._gain)
-        floating = circuit.by_island(np.abs(circuit.shunt + loads.slope[:, 0]) + holding) == 0
+        if self._all_held:
+            return self._linear.solve(loads)
+        floating = circuit.by_island(np.abs(circuit.shunt + loads.slope[:, 0])) + self._holding == 0
         if not floating.any():
             return self._linear.solve(loads)
         # A floating island makes the matrix singular, so tie it to its mean voltage by 1 S.
