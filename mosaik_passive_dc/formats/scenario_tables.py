@@ -38,17 +38,17 @@ def scenario_in_folder(tables: RawTable, folder: Path) -> Scenario:
             f"{show(tables)} is no dict of tables; give one, or read a file with load_scenario."
         )
     check_format(tables)
-    draft = _Draft(tables)
-    draft.expand_frames_and_iterators()
-    draft.read_csv_tables(folder)
-    draft.anchor_profiles(folder)
-    scenario = checked_scenario(draft.tables, draft.places, _read_profiles)
-    scenario.warnings.extend(dict.fromkeys(draft.warnings))
+    raw = _RawScenario(tables)
+    raw.expand_frames_and_iterators()
+    raw.read_csv_tables(folder)
+    raw.anchor_profiles(folder)
+    scenario = checked_scenario(raw.tables, raw.places, _read_profiles)
+    scenario.warnings.extend(dict.fromkeys(raw.warnings))
     return scenario
 
 
-class _Draft:
-    """A copy of a raw scenario, in which every source of elements becomes a list of tables.
+class _RawScenario:
+    """A copy of the user's tables, in which every source of elements becomes a list of tables.
 
     Whatever is malformed stays as it is, for the checks to report.
     """

@@ -10,6 +10,8 @@ SIM_CONFIG: dict[str, Any] = {
     name: {"python": f"mosaik_passive_dc:{name}Simulator"}
     for name in ("Network", "DGU", "Central", "Consensus", "Link")
 }
+#: The models of the DGU simulator whose entities are plugged into a bus.
+SOURCE_MODELS = ("DGU", "Node", "Custom")
 
 
 def _in_jupyter_kernel() -> bool:

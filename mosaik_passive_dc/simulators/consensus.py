@@ -16,6 +16,7 @@ from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model, number, positive
 from mosaik_passive_dc.simulators.base import Entity
+from mosaik_passive_dc.simulators.config import SOURCE_MODELS
 from mosaik_passive_dc.simulators.secondary import (
     COMMAND,
     INBOX,
@@ -27,8 +28,6 @@ from mosaik_passive_dc.simulators.secondary import (
     packed_input,
 )
 
-#: The models whose entities are DGUs.
-_SOURCE_MODELS = ("DGU", "Node", "Custom")
 #: In periods.
 _DEFAULT_TIMEOUT = 10.0
 
@@ -75,7 +74,7 @@ class ConsensusSimulator(SecondarySimulator[Agent]):
         super().setup_done()
         if not self._has_all_agents:
             graph = yield self.mosaik.get_related_entities()
-            dgus = sum(node["type"] in _SOURCE_MODELS for node in graph["nodes"].values())
+            dgus = sum(node["type"] in SOURCE_MODELS for node in graph["nodes"].values())
             self._has_all_agents = dgus == len(self._parameters)
 
     def _start(self, period: float) -> Members:

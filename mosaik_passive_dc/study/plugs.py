@@ -15,10 +15,8 @@ from mosaik_api_v3 import Simulator
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
-from mosaik_passive_dc.simulators.config import SIM_CONFIG
+from mosaik_passive_dc.simulators.config import SIM_CONFIG, SOURCE_MODELS
 from mosaik_passive_dc.simulators.scheduler import grant_world
-
-SOURCE_MODELS = ("DGU", "Node", "Custom")
 
 
 @dataclass

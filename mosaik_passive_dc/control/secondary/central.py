@@ -35,7 +35,7 @@ _RESPONSE_TIMES = 2
 _ALLOWED_LAG = 0.02
 
 
-class _Islands:
+class _PerIsland:
     """Sums, means and maxima over islands. Each result has its island's value for every DGU."""
 
     def __init__(self, labels: Floats) -> None:
@@ -94,7 +94,7 @@ class Central:
 
     def step(self, readings: Readings, age: Floats) -> None:
         """One period. `age` is that of each DGU's command in periods, and NaN if unknown."""
-        members, islands = self.members, _Islands(readings.island)
+        members, islands = self.members, _PerIsland(readings.island)
         self._hold(islands.any(age > self._timeout))
         status = members.status(readings)
 
@@ -131,7 +131,7 @@ class Central:
             self.members.correction[begins] = common[begins]
         self._holding = timed_out
 
-    def _rate_limit(self, islands: _Islands, shares: Floats, droop: Floats) -> Floats:
+    def _rate_limit(self, islands: _PerIsland, shares: Floats, droop: Floats) -> Floats:
         """V: the most that may be restored in one period, if commands can be lost.
 
         A DGU that misses commands falls behind by what the others restore meanwhile. That must not

@@ -56,7 +56,7 @@ class Agent(Member):
     """The fraction of that estimate that is forgotten each period, and with it any lost message."""
 
 
-class _Inbox(NamedTuple):
+class _LinkInputs(NamedTuple):
     """One period's inputs, with an entry for each link."""
 
     received: Messages
@@ -122,21 +122,21 @@ class Consensus:
         status, echo = self.members.status(readings), self._echo
         self._silent_periods = np.where(new, 0, self._silent_periods + 1)
         live = self._silent_periods <= self._timeout
-        inbox = self._inbox(received, new, live, readings.island)
-        self._delayed.look_up(now, received, new & inbox.compensated)
+        inputs = self._link_inputs(received, new, live, readings.island)
+        self._delayed.look_up(now, received, new & inputs.compensated)
 
         echo.step(now, received, live, readings.island, island_size)
         starting = self._starts_at_once & (now < self._timeout * self._period)
         may_restore = starting | (echo.connected & (now >= echo.resume_time))
         may_share = starting | ~echo.disconnected
 
-        mean_error = self._observe_voltage(status, inbox, may_restore)
+        mean_error = self._observe_voltage(status, inputs, may_restore)
         restoration = -self._voltage_gain(may_restore, starting) * mean_error
-        self._observe_surplus(inbox, may_share)
-        shedding = np.where(may_share, self._shedding(status, inbox), 0.0)
+        self._observe_surplus(inputs, may_share)
+        shedding = np.where(may_share, self._shedding(status, inputs), 0.0)
         self.members.integrate(status, restoration, shedding)
 
-        share = self._share_to_send(status, inbox)
+        share = self._share_to_send(status, inputs)
         self._delayed.record(share, self._omega)
         return Messages(
             time=np.full(len(share), now),
@@ -156,27 +156,29 @@ class Consensus:
             resume=echo.resume_time,
         )
 
-    def _inbox(self, received: Messages, new: Bools, live: Bools, island: Floats) -> _Inbox:
+    def _link_inputs(
+        self, received: Messages, new: Bools, live: Bools, island: Floats
+    ) -> _LinkInputs:
         receiver = self._links.receiver
         usable = live & (received.island == island[receiver])
         weight = np.minimum(self._own_weight[receiver], received.weight + received.relay)
         built_in = received.agent != NO_AGENT
         compensated = built_in & (self._surplus_gain[receiver] > 0)
-        return _Inbox(received, new, np.where(usable, weight, 0.0), built_in, compensated)
+        return _LinkInputs(received, new, np.where(usable, weight, 0.0), built_in, compensated)
 
-    def _laplacian(self, inbox: _Inbox, differences: Floats, where: Bools) -> Floats:
+    def _laplacian(self, inputs: _LinkInputs, differences: Floats, where: Bools) -> Floats:
         """Δx over the chosen links, from x_i − x_j on each link."""
-        terms = np.where(where, inbox.weight * differences, 0.0)
+        terms = np.where(where, inputs.weight * differences, 0.0)
         laplacian: Floats = self._links.sum(terms) / self.members.rating
         return laplacian
 
-    def _observe_voltage(self, status: Status, inbox: _Inbox, may_restore: Bools) -> Floats:
+    def _observe_voltage(self, status: Status, inputs: _LinkInputs, may_restore: Bools) -> Floats:
         """Update Ω. Return e in volts: each agent's estimate of the mean voltage error."""
         receiver = self._links.receiver
-        own_omega = np.where(inbox.compensated, self._delayed.own_omega, self._omega[receiver])
+        own_omega = np.where(inputs.compensated, self._delayed.own_omega, self._omega[receiver])
         # A user's agent gives its link to a limited DGU no weight, so this end must do the same.
-        symmetric = inbox.built_in | ~status.limited[receiver]
-        delta_omega = self._laplacian(inbox, own_omega - inbox.received.omega, symmetric)
+        symmetric = inputs.built_in | ~status.limited[receiver]
+        delta_omega = self._laplacian(inputs, own_omega - inputs.received.omega, symmetric)
         # A limited DGU's own voltage is left out of the mean, and its agent only passes Ω on.
         counted_error = np.where(status.limited, 0.0, status.voltage_error)
         change = self._consensus_gain * (counted_error - delta_omega)
@@ -197,35 +199,35 @@ class Consensus:
         self._soft_start[~may_restore] = 0.0
         return self._soft_start**2 * gain
 
-    def _observe_surplus(self, inbox: _Inbox, may_share: Bools) -> None:
+    def _observe_surplus(self, inputs: _LinkInputs, may_share: Bools) -> None:
         """Update s. The agents agree on q − s, which then is the island's mean share."""
-        received, own_surplus = inbox.received, self._surplus[self._links.receiver]
+        received, own_surplus = inputs.received, self._surplus[self._links.receiver]
         differences = self._delayed.own_share - received.share - own_surplus + received.surplus
-        disagreement = self._laplacian(inbox, differences, inbox.compensated)
+        disagreement = self._laplacian(inputs, differences, inputs.compensated)
         surplus = self._surplus * (1 - self._surplus_leak) + ESTIMATE_GAIN * disagreement
         self._surplus = np.where(may_share, surplus, 0.0)
 
-    def _shedding(self, status: Status, inbox: _Inbox) -> Floats:
+    def _shedding(self, status: Status, inputs: _LinkInputs) -> Floats:
         """k_q Δq + k_s s: the most by which each DGU is to lower its share."""
         receiver = self._links.receiver
         # A limited DGU has sent its neighbours' share, so its history does not hold its own.
-        compensated = inbox.compensated & ~status.limited[receiver]
+        compensated = inputs.compensated & ~status.limited[receiver]
         present_share = self.members.prospective_share(status)[receiver]
         own_share = np.where(compensated, self._delayed.own_share, present_share)
         # A compensated difference stays the same until the next message, so it acts only once.
-        acting = inbox.new | ~compensated
-        delta_share = self._laplacian(inbox, own_share - inbox.received.share, acting)
+        acting = inputs.new | ~compensated
+        delta_share = self._laplacian(inputs, own_share - inputs.received.share, acting)
         surplus = np.where(status.limited, 0.0, self._surplus)
         shedding: Floats = self.members.sharing_gain * delta_share + self._surplus_gain * surplus
         return shedding
 
-    def _share_to_send(self, status: Status, inbox: _Inbox) -> Floats:
+    def _share_to_send(self, status: Status, inputs: _LinkInputs) -> Floats:
         """A limited DGU sends its neighbours' mean share, unless sharing would end its limit."""
         if not status.limited.any():
             return status.share
-        total_weight = self._links.sum(inbox.weight)
+        total_weight = self._links.sum(inputs.weight)
         has_neighbours = total_weight > 0
-        weighted_shares = self._links.sum(inbox.weight * inbox.received.share)
+        weighted_shares = self._links.sum(inputs.weight * inputs.received.share)
         mean_share = weighted_shares / np.where(has_neighbours, total_weight, 1.0)
         leaves_limit = ~status.stopped & (status.droop_error * (status.share - mean_share) > 0)
         relays = status.limited & has_neighbours & ~leaves_limit
