@@ -98,18 +98,13 @@ _KEYS = [field.name for field in fields(DesignSummary) if field.name != "window_
 Designs = Mapping[str, DesignSummary]
 
 
-def designs_from_dicts(
-    designs: Mapping[str, Mapping[str, Any] | DesignSummary],
-) -> dict[str, DesignSummary]:
+def designs_from_dicts(designs: Mapping[str, Mapping[str, Any]]) -> dict[str, DesignSummary]:
     """Read each DGU's design. One that thousands of DGUs share is read once, and stays shared."""
     read: dict[str, DesignSummary] = {}
     # Dicts cannot be hashed, so they are compared only with those that have the same slowest pole.
     seen: dict[tuple[float, ...], list[tuple[Mapping[str, Any], DesignSummary]]] = {}
     previous = None
     for name, plain in designs.items():
-        if isinstance(plain, DesignSummary):
-            read[name] = plain
-            continue
         if previous is None or plain is not previous[0]:
             poles = plain.get("poles")
             similar = seen.setdefault(tuple(poles[0]) if poles else (), [])

@@ -11,9 +11,9 @@ import numpy as np
 
 from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.model.elements import DGU, Named
-from mosaik_passive_dc.model.references import clash, event_label
-from mosaik_passive_dc.model.refusals import validated
-from mosaik_passive_dc.model.scenario import Scenario, Series, timeline_of
+from mosaik_passive_dc.model.events import Series
+from mosaik_passive_dc.model.refusals import clash, event_label, validated
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 
 E = TypeVar("E", bound=Named)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mosaik_passive_dc.results.curves import Curves
+from mosaik_passive_dc.results.curves import NamedCurves
 from mosaik_passive_dc.results.run_summary import RunSummary
 from mosaik_passive_dc.results.summary import EventMetrics
 
@@ -44,7 +44,7 @@ class Case:
     error: str | None
     #: What summary.json would hold; empty if it could not start.
     summary: dict[str, Any] = field(default_factory=dict)
-    _voltages: Curves | None = field(default=None, repr=False)
+    _voltages: NamedCurves | None = field(default=None, repr=False)
     #: By setting, the text that stands for a user's own law or source.
     _labels: dict[str, str] = field(default_factory=dict, repr=False, kw_only=True)
 

@@ -19,7 +19,7 @@ _ONSET = 600
 _PLACE, _PINNED, _TIME, _VALUES = range(4)
 
 
-class Curves(NamedTuple):
+class NamedCurves(NamedTuple):
     """Named curves over common times, and the envelope of all if there are too many to name."""
 
     times: Floats
@@ -44,7 +44,7 @@ def curves(
     rows: int = 4000,
     onsets: Sequence[int] = (),
     wanted: Collection[str | None] = (),
-) -> Curves:
+) -> NamedCurves:
     """About `rows` of the recorded rows from `start` up to `stop`, with every peak among them.
 
     Most detail is kept after the rows `onsets`. Of more than `most` columns, the worst cases and
@@ -79,7 +79,7 @@ def curves(
     names = [columns.names[k] for k in shown]
     named = kept[:, _VALUES : _VALUES + len(shown)]
     envelope = kept[:, -2:] if many else None
-    return Curves(kept[:, _TIME], names, named, envelope, len(columns.names))
+    return NamedCurves(kept[:, _TIME], names, named, envelope, len(columns.names))
 
 
 def extremes(table: RowTable, columns: Columns, start: int, stop: int) -> tuple[Floats, Floats]:

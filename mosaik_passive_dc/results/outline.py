@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
-from mosaik_passive_dc.model.scenario import SECONDARY, Integration, Secondary
+from mosaik_passive_dc.model.events import SECONDARY
+from mosaik_passive_dc.model.scenario import Integration, Secondary
 
 _INITIAL_KEYS = {"initial_current", "initial_voltage", "initial_integrator"}
 

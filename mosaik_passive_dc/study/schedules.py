@@ -10,7 +10,8 @@ import numpy as np
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.elements import DGU
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario, timeline_of
+from mosaik_passive_dc.model.events import SECONDARY
+from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 from mosaik_passive_dc.simulators.schedule import DGU_EVENT, STOP, Profile, Scheduled
 
 

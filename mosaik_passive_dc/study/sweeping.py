@@ -19,7 +19,7 @@ from mosaik_passive_dc.model.scenario import (
 )
 from mosaik_passive_dc.results.cases import Case, metric_rows
 from mosaik_passive_dc.results.column_groups import ColumnGroups
-from mosaik_passive_dc.results.curves import Curves, curves
+from mosaik_passive_dc.results.curves import NamedCurves, curves
 from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.study.cases.parallel import (
@@ -130,7 +130,7 @@ def _run_case(
     return Case({}, results.summary["error"], results.summary, _voltages(results))
 
 
-def _voltages(results: Outcome) -> Curves | None:
+def _voltages(results: Outcome) -> NamedCurves | None:
     """All that a case keeps of its rows."""
     columns = ColumnGroups(results)
     table, voltages = columns.table, columns.voltages

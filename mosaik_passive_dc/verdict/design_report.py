@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.design_summary import Designs, designs_from_dicts, designs_to_dicts
+from mosaik_passive_dc.control.design_summary import (
+    Designs,
+    DesignSummary,
+    designs_to_dicts,
+)
 from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Notes
@@ -79,7 +83,7 @@ class _StaticGrid:
         design_all(scenario.dgus)  # This lists the failures of all kinds at once.
         self.groups = []
         offers = []
-        designs: dict[str, Any] = {}
+        designs: dict[str, DesignSummary] = {}
         for dgus in steppable_together(scenario.dgus):
             group, summaries = assemble_dgus(dgus, clock)
             offer = group.offer()
@@ -88,7 +92,7 @@ class _StaticGrid:
             offers.append(offer)
             designs.update(zip(group.names, summaries, strict=True))
         self.ports = ports = Ports(offers)
-        self.designs = designs_from_dicts({dgu.name: designs[dgu.name] for dgu in scenario.dgus})
+        self.designs = {dgu.name: designs[dgu.name] for dgu in scenario.dgus}
         highest = highest_setpoints(scenario)
         levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
         layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)

@@ -9,7 +9,7 @@ from mosaik_passive_dc.report.pictures.charts import Chart
 from mosaik_passive_dc.report.pictures.layout import positions
 from mosaik_passive_dc.report.words import Calendar, duration, quantity
 from mosaik_passive_dc.results.column_groups import Columns
-from mosaik_passive_dc.results.curves import Curves, curves
+from mosaik_passive_dc.results.curves import NamedCurves, curves
 from mosaik_passive_dc.results.table import RowTable
 
 
@@ -53,7 +53,7 @@ def test_neither_a_spike_nor_a_dead_bus_sets_the_scale():
     live = 47 + np.sin(9 * times)
 
     def usual(other):
-        drawn = Curves(times, ["a", "b"], np.column_stack([live, other]), None, 2)
+        drawn = NamedCurves(times, ["a", "b"], np.column_stack([live, other]), None, 2)
         return Chart("", drawn, voltages=True).usual_range()
 
     for other in (np.where(times < 0.4, 47, 0), np.where(times == 0.5, 90, 47)):

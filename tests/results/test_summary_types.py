@@ -8,6 +8,7 @@ from mosaik_passive_dc.control.design_summary import (
     designs_from_dicts,
     designs_to_dicts,
 )
+from mosaik_passive_dc.results.run_summary import RunSummary
 
 
 def stored(release):
@@ -33,3 +34,16 @@ def test_equal_designs_are_read_once():
     read = designs_from_dicts({"a": plain, "b": other, "c": dict(plain)})
     assert read["a"] is read["c"] and read["a"] != read["b"]
     assert len({read["a"], DesignSummary.from_dict(plain)}) == 1
+
+
+def test_a_summary_of_the_first_release_is_read_with_its_grid():
+    saturated = {"east": {"duration": 1.0, "intervals": [[0.0, 1.0]]}}
+    run = RunSummary.from_dict(stored("1") | {"saturation": saturated})
+    assert run.limits == {"east": {"source_voltage": saturated["east"]}}
+    assert run.events[0]["settling_band"] == 0.01 and run.voltage_range is None
+    assert [(dgu.name, dgu.bus, dgu.rating) for dgu in run.grid.dgus] == [
+        ("east", "Süd", 10.0),
+        ("west", "Nord", 5.0),
+    ]
+    assert run.grid.lines == [("cable", "Süd", "Nord", True)] and run.grid.starts_in_motion
+    assert run.grid.secondary.period == 0.02 and run.designs["east"].control_cost == 1.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.design_summary import Designs, DesignSummary, designs_from_dicts
+from mosaik_passive_dc.control.design_summary import Designs, DesignSummary
 from mosaik_passive_dc.control.secondary.consensus import CONSENSUS_GAIN, ESTIMATE_GAIN
 from mosaik_passive_dc.control.secondary.graph import SharingGraph
 from mosaik_passive_dc.control.secondary.members import SHARING_GAIN, VOLTAGE_GAIN
@@ -71,7 +71,7 @@ def tune(scenario: Scenario, designs: Designs) -> Tuning:
     # Rounding must not add a period to a delay that is a whole number of them.
     delay = math.ceil(secondary.delay / secondary.period - 1e-9)
     loss = min(secondary.loss, _MAX_LOSS)
-    rates = _bandwidths(scenario, designs_from_dicts(designs), graph.grid_resistance)
+    rates = _bandwidths(scenario, designs, graph.grid_resistance)
     response = np.maximum(1 / (rates * secondary.period), 1.0)
     # A team restores its voltage at one pace: any difference would upset the sharing.
     slowest = -graph.least(-response)

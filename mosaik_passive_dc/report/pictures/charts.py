@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.results.curves import Curves
+from mosaik_passive_dc.results.curves import NamedCurves
 
 #: A bus below this share of the highest voltage counts as dead.
 DEAD = 0.05
@@ -39,7 +39,7 @@ class Chart(NamedTuple):
 
     #: The quantity with its unit.
     label: str
-    curves: Curves
+    curves: NamedCurves
     #: Values that get a horizontal line, with their names.
     levels: Sequence[tuple[float, str]] = ()
     #: Spans of time that are shaded, and what they mean.

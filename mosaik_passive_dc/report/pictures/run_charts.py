@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.pictures.charts import Chart
 from mosaik_passive_dc.results.column_groups import DGU_VOLTAGE, Columns
-from mosaik_passive_dc.results.curves import MAX_CURVES, Curves, curves
+from mosaik_passive_dc.results.curves import MAX_CURVES, NamedCurves, curves
 
 _LABELS = {
     "V[V]": "bus voltage [V]",
@@ -112,10 +112,10 @@ class RunCharts:
         envelope = np.column_stack([history["lowest"], history["highest"]])
         means = np.column_stack([history["mean_voltage"], history["goal"]])
         drawn = {
-            "share of the rating" if history["rated"] else "share [A]": Curves(
+            "share of the rating" if history["rated"] else "share [A]": NamedCurves(
                 time, names, values, envelope if total > len(names) else None, total
             ),
-            "mean voltage [V]": Curves(time, ["mean voltage", "its goal"], means, None, 2),
+            "mean voltage [V]": NamedCurves(time, ["mean voltage", "its goal"], means, None, 2),
         }
         down = [(outage["start"], outage["end"]) for outage in history["outages"]]
         return [Chart(label, each, (), down, "links down") for label, each in drawn.items()]

@@ -20,7 +20,7 @@ from mosaik_passive_dc.report.pictures.drawing import WIDTH, plain
 from mosaik_passive_dc.report.pictures.panels import draw, name_curves
 from mosaik_passive_dc.report.words import figure as number
 from mosaik_passive_dc.report.words import listed, quantity, shorten
-from mosaik_passive_dc.results.curves import MAX_CURVES, Curves
+from mosaik_passive_dc.results.curves import MAX_CURVES, NamedCurves
 from mosaik_passive_dc.verdict.windows import WindowReport
 
 #: Beyond this many different designs, a Bode plot leaves the best damped ones out.
@@ -49,7 +49,7 @@ def bode(designs: Designs) -> list[Chart]:
     def chart(label: str, values: Floats, *levels: float) -> Chart:
         many = len(ports) > len(names)
         bounds = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
-        drawn = Curves(x, names, values[:, : len(names)], bounds if many else None, len(ports))
+        drawn = NamedCurves(x, names, values[:, : len(names)], bounds if many else None, len(ports))
         return Chart(label, drawn, [(level, "passive within ±90°") for level in levels])
 
     size = 20 * np.log10(np.maximum(np.abs(responses), 1e-12))

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from mosaik_passive_dc.model.scenario import SECONDARY, Scenario, element_tables, timeline_of
+from mosaik_passive_dc.model.events import SECONDARY
+from mosaik_passive_dc.model.scenario import Scenario, element_tables, timeline_of
 from mosaik_passive_dc.report.words import count, listed
 
 #: A battery gets this many times its capacity, so that no outcome depends on the pause's length.

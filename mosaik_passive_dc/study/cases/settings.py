@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.elements import DGU, Line, Load, Named
+from mosaik_passive_dc.model.events import SECONDARY, Event
 from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.refusals import refuse, show, suggest, unknown_key
 from mosaik_passive_dc.model.scenario import (
-    SECONDARY,
-    Event,
     Profile,
     Scenario,
     Secondary,
