@@ -17,7 +17,7 @@ COVERED = ("passive", "window")
 
 
 def verdict(tables):
-    return design_report(mpdc.scenario_from_dict(tables))
+    return design_report(mpdc.scenario_from_dict(tables)).to_dict()
 
 
 def growth(tables, report):
