@@ -17,18 +17,18 @@ if TYPE_CHECKING:
     from mosaik_passive_dc.formats.scenario_file import load_example, load_scenario
     from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
     from mosaik_passive_dc.model.scenario import Scenario
-    from mosaik_passive_dc.simulators.central import CentralSimulator
-    from mosaik_passive_dc.simulators.consensus import ConsensusSimulator
     from mosaik_passive_dc.simulators.dgu import DGUSimulator
-    from mosaik_passive_dc.simulators.link import LinkSimulator
     from mosaik_passive_dc.simulators.network import NetworkSimulator
-    from mosaik_passive_dc.study.plugs import connect_dgu
+    from mosaik_passive_dc.simulators.secondary.central import CentralSimulator
+    from mosaik_passive_dc.simulators.secondary.consensus import ConsensusSimulator
+    from mosaik_passive_dc.simulators.secondary.link import LinkSimulator
     from mosaik_passive_dc.study.recording import record
     from mosaik_passive_dc.study.results import Results, load_results
     from mosaik_passive_dc.study.running import run
     from mosaik_passive_dc.study.screening import screen
     from mosaik_passive_dc.study.sweeping import sweep
-    from mosaik_passive_dc.study.wiring import build
+    from mosaik_passive_dc.study.world.plugs import connect_dgu
+    from mosaik_passive_dc.study.world.wiring import build
 
 __all__ = [
     "SIM_CONFIG",
@@ -59,17 +59,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "CentralSimulator": "simulators.central",
-    "ConsensusSimulator": "simulators.consensus",
+    "CentralSimulator": "simulators.secondary.central",
+    "ConsensusSimulator": "simulators.secondary.consensus",
     "DGUSimulator": "simulators.dgu",
     "Law": "devices.laws.law",
-    "LinkSimulator": "simulators.link",
+    "LinkSimulator": "simulators.secondary.link",
     "NetworkSimulator": "simulators.network",
     "Results": "study.results",
     "Scenario": "model.scenario",
     "Source": "devices.user.own_source",
-    "build": "study.wiring",
-    "connect_dgu": "study.plugs",
+    "build": "study.world.wiring",
+    "connect_dgu": "study.world.plugs",
     "from_pandapower": "formats.pandapower",
     "load_example": "formats.scenario_file",
     "load_results": "study.results",

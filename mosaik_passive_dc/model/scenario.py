@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, PrivateAttr, StrictInt, model_validator
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
-from mosaik_passive_dc.model.events import EVENT_KEYS, SECONDARY, Event, Series, Timeline
+from mosaik_passive_dc.model.events import Event, Series, Timeline
 from mosaik_passive_dc.model.fields import (
     Date,
     FileName,
@@ -21,22 +21,6 @@ from mosaik_passive_dc.model.fields import (
     Table,
     Volts,
 )
-
-__all__ = [
-    "EVENT_KEYS",
-    "SECONDARY",
-    "CsvOptions",
-    "Event",
-    "Integration",
-    "Profile",
-    "Scenario",
-    "Secondary",
-    "Series",
-    "Simulation",
-    "Tables",
-    "element_tables",
-    "timeline_of",
-]
 
 Count = Annotated[StrictInt, Positive]
 
@@ -242,3 +226,9 @@ def element_tables(tables: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Of what `Scenario.to_dict` gives, the tables of the DGUs, loads and lines by name."""
     kinds = ("dgu", "load", "line")
     return {table["name"]: table for kind in kinds for table in tables.get(kind, ())}
+
+
+def highest_setpoints(scenario: Scenario) -> dict[str, float]:
+    """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
+    setpoints = timeline_of(scenario).histories("setpoint")
+    return {each.target: float(each.values.max()) for each in setpoints}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from mosaik_passive_dc.devices.laws.law import Law
 from mosaik_passive_dc.devices.user.own_source import Source
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.own_objects import check_own_object
+from mosaik_passive_dc.model.checks.own_objects import check_own_object
 from mosaik_passive_dc.model.refusals import show, suggest
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 

@@ -14,7 +14,7 @@ from mosaik_passive_dc.model.events import Timeline
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.model.scenario import timeline_of
 from mosaik_passive_dc.results.recording import Subject
-from mosaik_passive_dc.study.plugs import Grid, grids
+from mosaik_passive_dc.study.world.plugs import Grid, grids
 
 Entities = Mapping[Any, Entity] | Iterable[Entity]
 Extra = Iterable[Sequence[Any]]

@@ -22,7 +22,6 @@ from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
 from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder
 from mosaik_passive_dc.simulators.scheduler import Scheduler
 from mosaik_passive_dc.study.output.writer import Writer
-from mosaik_passive_dc.study.plugs import introduce
 from mosaik_passive_dc.study.record_arguments import (
     Entities,
     Extra,
@@ -32,6 +31,7 @@ from mosaik_passive_dc.study.record_arguments import (
     subject_of,
 )
 from mosaik_passive_dc.study.results import Results
+from mosaik_passive_dc.study.world.plugs import introduce
 
 #: The most simulators that the verdict names as part of a loop.
 _MAX_NAMED = 3

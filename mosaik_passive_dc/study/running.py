@@ -25,7 +25,7 @@ from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 from mosaik_passive_dc.study.processes import Processes
 from mosaik_passive_dc.study.recording import Attachment
 from mosaik_passive_dc.study.results import Results
-from mosaik_passive_dc.study.wiring import MAX_SEPARATE_DGUS, dgu_groups, wire
+from mosaik_passive_dc.study.world.wiring import MAX_SEPARATE_DGUS, dgu_groups, wire
 
 _MAX_PROCESSES = 32
 #: s: how often a notebook's run looks for the stop button.

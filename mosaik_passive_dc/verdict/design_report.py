@@ -22,7 +22,7 @@ from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
 from mosaik_passive_dc.model.events import Series, Timeline
-from mosaik_passive_dc.model.scenario import Scenario, timeline_of
+from mosaik_passive_dc.model.scenario import Scenario, highest_setpoints, timeline_of
 from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.verdict.check import StabilityCheck
 from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
@@ -58,10 +58,6 @@ class DesignReport:
         if self.secondary:
             plain["secondary"] = self.secondary
         return plain
-
-    def __getitem__(self, key: str) -> Any:
-        """An entry of `to_dict`, for callers that do not use the fields yet."""
-        return self.to_dict()[key]
 
 
 class StartingPoint(NamedTuple):
@@ -130,12 +126,6 @@ class _StaticGrid:
         found = finding.equilibrium.point.state[: self.circuit.layout.size]
         self.check.check_loads(self.circuit, np.array([time]), found[:, None])
         return found
-
-
-def highest_setpoints(scenario: Scenario) -> dict[str, float]:
-    """V: for each DGU whose setpoint changes, the highest that the scenario gives it."""
-    setpoints = timeline_of(scenario).histories("setpoint")
-    return {each.target: float(each.values.max()) for each in setpoints}
 
 
 def starting_point(scenario: Scenario) -> StartingPoint:

@@ -10,9 +10,9 @@ from grids import event, feeder
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.model import units
+from mosaik_passive_dc.model.checks.changes import tick_problems
 from mosaik_passive_dc.model.elements import Converter, Load
 from mosaik_passive_dc.model.refusals import validated
-from mosaik_passive_dc.model.timeline import tick_problems
 from mosaik_passive_dc.model.units import to_si
 
 

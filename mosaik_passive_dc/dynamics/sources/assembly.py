@@ -38,8 +38,8 @@ from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
 from mosaik_passive_dc.dynamics.sources.newton.newton_stepper import NewtonStepper
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState
 from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.checks.own_objects import check_own_object
 from mosaik_passive_dc.model.elements import Converter, MatrixNode
-from mosaik_passive_dc.model.own_objects import check_own_object
 
 C = TypeVar("C", bound=Converter)
 

@@ -42,7 +42,7 @@ class GroupState:
         return self.clock.seconds(end - self.origin)
 
 
-class Readings(NamedTuple):
+class StageOutputs(NamedTuple):
     """The sources' outputs at some times."""
 
     #: As (attributes, sources, times).
@@ -79,7 +79,7 @@ class Stepper(Protocol):
     def stages(self, end: int) -> Floats:
         """The states, as (sources, stages, states), of the step to `end`."""
 
-    def read(self, states: Floats, currents: Floats) -> Readings:
+    def read(self, states: Floats, currents: Floats) -> StageOutputs:
         """The outputs at such states and output currents."""
 
     def step_taken(self, origin: int) -> None:

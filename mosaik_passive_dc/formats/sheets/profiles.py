@@ -24,10 +24,11 @@ from mosaik_passive_dc.formats.sheets.times import (
     fixed_zone,
     read_times,
 )
+from mosaik_passive_dc.model.events import Event, Series
 from mosaik_passive_dc.model.fields import MAX_MAGNITUDE, to_flag, unit_of
+from mosaik_passive_dc.model.profiled import with_series
 from mosaik_passive_dc.model.refusals import refuse, show, validated
-from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Series
-from mosaik_passive_dc.model.timeline import with_series
+from mosaik_passive_dc.model.scenario import Profile, Scenario
 from mosaik_passive_dc.model.units import split_quantity, to_si, unit_factor, usual_unit
 
 #: What files hold in place of a missing value, in lower case.

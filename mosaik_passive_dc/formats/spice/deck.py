@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from mosaik_passive_dc.devices.converters.averaged import HasNetlist
 from mosaik_passive_dc.formats.spice.converters import write_dgus
 from mosaik_passive_dc.formats.spice.draft import MAX_STEPS_AT_REST, Draft
-from mosaik_passive_dc.formats.spice.network import Network
+from mosaik_passive_dc.formats.spice.network import NetworkWriter
 from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.columns import select
 from mosaik_passive_dc.model.refusals import refuse
@@ -45,7 +45,7 @@ def netlist(scenario: Scenario) -> str:
         draft.add(comment(f"node {node.shown} is bus", bus))
         if node.shown != node.inner:
             draft.add(f"Vname{k} {node.shown} {node.inner} 0")
-    network = Network(draft)
+    network = NetworkWriter(draft)
     network.write()
     write_dgus(draft)
     return "\n".join([*draft.lines, *_analysis(draft, network)]) + "\n"
@@ -91,7 +91,7 @@ def _options(draft: Draft) -> str:
     return f"{_OPTIONS} reltol={error / trtol:.2g} trtol={trtol:.2g} chgtol={0.1 * least:.2g}"
 
 
-def _longest_step(draft: Draft, network: Network) -> float:
+def _longest_step(draft: Draft, network: NetworkWriter) -> float:
     """s."""
     duration = draft.scenario.simulation.duration
     steps = _LEAST_STEPS_IF_ABRUPT if network.is_abrupt() else _LEAST_STEPS
@@ -102,7 +102,7 @@ def _longest_step(draft: Draft, network: Network) -> float:
     return longest
 
 
-def _analysis(draft: Draft, network: Network) -> Iterator[str]:
+def _analysis(draft: Draft, network: NetworkWriter) -> Iterator[str]:
     simulation = draft.scenario.simulation
     for bus, node in draft.nodes.items():
         yield f".ic v({node.inner})={draft.start.voltages[bus]!r}"

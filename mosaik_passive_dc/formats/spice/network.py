@@ -42,7 +42,7 @@ _SINK_KEYS = ("current", "power")
 _LOAD_KEYS = ("conductance", *_SINK_KEYS)
 
 
-class Network:
+class NetworkWriter:
     """Writes all that is not a DGU."""
 
     def __init__(self, draft: Draft) -> None:

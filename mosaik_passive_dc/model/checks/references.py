@@ -19,8 +19,9 @@ from mosaik_passive_dc.model.checks.raw import (
     with_place,
 )
 from mosaik_passive_dc.model.columns import all_columns, select
+from mosaik_passive_dc.model.events import EVENT_KEYS, SECONDARY
 from mosaik_passive_dc.model.refusals import MAX_SHOWN, clash, event_label, label_of, show, suggest
-from mosaik_passive_dc.model.scenario import EVENT_KEYS, SECONDARY, Simulation
+from mosaik_passive_dc.model.scenario import Simulation
 
 MAX_STEPS = 100_000_000
 #: By the kind of element, its keys that name a bus.

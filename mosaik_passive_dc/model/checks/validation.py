@@ -10,14 +10,15 @@ from pydantic_core import ErrorDetails
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.checks.bus_names import bus_typos
+from mosaik_passive_dc.model.checks.changes import course_problems, tick_problems
 from mosaik_passive_dc.model.checks.raw import Places, RawTable, with_place
 from mosaik_passive_dc.model.checks.references import References
 from mosaik_passive_dc.model.elements import DGU, Line, Load
+from mosaik_passive_dc.model.events import Event
 from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.refusals import event_label, explain, label_of, refuse, show
-from mosaik_passive_dc.model.scenario import Event, Profile, Scenario, Secondary, Simulation, Tables
+from mosaik_passive_dc.model.scenario import Profile, Scenario, Secondary, Simulation, Tables
 from mosaik_passive_dc.model.slips import key_advice, value_warnings
-from mosaik_passive_dc.model.timeline import course_problems, tick_problems
 
 MAX_ELEMENTS = 500_000
 _MAX_VALUE_WARNINGS = 20

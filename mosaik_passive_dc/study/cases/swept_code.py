@@ -12,8 +12,8 @@ from typing import Any
 from mosaik_passive_dc.devices.laws.law import Law
 from mosaik_passive_dc.devices.user.own_source import Source
 from mosaik_passive_dc.errors import InputError
+from mosaik_passive_dc.model.checks.own_objects import check_own_object
 from mosaik_passive_dc.model.columns import select
-from mosaik_passive_dc.model.own_objects import check_own_object
 from mosaik_passive_dc.model.refusals import refuse, show, suggest
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.report.words import shorten

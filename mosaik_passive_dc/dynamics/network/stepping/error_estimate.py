@@ -69,7 +69,7 @@ class Trial(NamedTuple):
     peaks: Floats
 
 
-class _Signals:
+class _SignalTable:
     """Where each kind of signal stands among all, and what its error counts against."""
 
     def __init__(self, layout: Layout, watch: Watch, tolerance: Floats) -> None:
@@ -116,7 +116,7 @@ class ErrorEstimator:
         """Follow the layout's voltage levels."""
         #: V: for each bus.
         self.tolerance = tolerances(self._network.layout, self._settings)
-        self._arranged: _Signals | None = None
+        self._arranged: _SignalTable | None = None
 
     def forget_peaks(self) -> None:
         """After an event, currents count relative to the sizes that they have from then on."""
@@ -126,10 +126,10 @@ class ErrorEstimator:
         """This step stands."""
         self._peaks = trial.peaks
 
-    def _signals(self) -> _Signals:
+    def _signals(self) -> _SignalTable:
         watch = self._network.ports.watch
         if self._arranged is None or self._arranged.watch is not watch:
-            self._arranged = _Signals(self._network.layout, watch, self.tolerance)
+            self._arranged = _SignalTable(self._network.layout, watch, self.tolerance)
             if len(self._peaks) != len(self._arranged.currents):
                 self._peaks = np.zeros(len(self._arranged.currents))
         return self._arranged

@@ -42,7 +42,7 @@ from mosaik_passive_dc.dynamics.sources.exact.affine_model import AffineModel, a
 from mosaik_passive_dc.dynamics.sources.exact.polylines import Polylines
 from mosaik_passive_dc.dynamics.sources.exact.responses import Responses, apply, shared_responses
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
-from mosaik_passive_dc.dynamics.sources.stepper import GroupState, Readings
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState, StageOutputs
 
 #: The weights of the watched signals: the filter current, u, and the three that have thresholds.
 _WEIGHTS = np.array([CURRENT, 1.0, 0.0, 0.0, 0.0])
@@ -161,7 +161,7 @@ class ExactStepper:
         given = np.concatenate([self._start[:, :OUTPUT], self.state.stage_currents], axis=1)
         return apply(response.states, given).reshape(len(given), STAGES, -1)
 
-    def read(self, states: Floats, currents: Floats) -> Readings:
+    def read(self, states: Floats, currents: Floats) -> StageOutputs:
         columns = np.empty((*currents.shape, states.shape[2] + 3))
         columns[..., :REFERENCE], columns[..., OUTPUT] = states, currents
         columns[..., REFERENCE] = self.state.references[:, None]
@@ -171,7 +171,7 @@ class ExactStepper:
             high, low, top, bottom = self._bounds()[..., None]
             inner = within(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
             signals[APPLIED] = within(inner, bottom, top)
-        return Readings(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
+        return StageOutputs(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
 
     def port(self, drive: Drive, *, disturbed: bool) -> Port:
         batteries = self._log.limits.batteries

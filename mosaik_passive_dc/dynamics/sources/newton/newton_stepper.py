@@ -32,7 +32,7 @@ from mosaik_passive_dc.dynamics.sources.newton.scales import Scales
 from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel
 from mosaik_passive_dc.dynamics.sources.newton.stage_iteration import StageIteration
 from mosaik_passive_dc.dynamics.sources.newton.transfer import model_message, stacked
-from mosaik_passive_dc.dynamics.sources.stepper import GroupState, Readings
+from mosaik_passive_dc.dynamics.sources.stepper import GroupState, StageOutputs
 from mosaik_passive_dc.errors import InputError, RunError
 
 #: 1/s: any rate that is unlikely to be a pole.
@@ -153,13 +153,13 @@ class NewtonStepper:
     def stages(self, end: int) -> Floats:
         return self._iteration.steps[end].states(self.state.stage_currents)
 
-    def read(self, states: Floats, currents: Floats) -> Readings:
+    def read(self, states: Floats, currents: Floats) -> StageOutputs:
         device = self._iteration.model.device
         with self._blaming():
             outputs = device.outputs(states.transpose(2, 1, 0), currents.T, self.state.references)
         self._sides = outputs.side
         voltage = np.broadcast_to(outputs.source_side_voltage, outputs.side.shape)
-        return Readings(outputs.values.swapaxes(1, 2), voltage.T)
+        return StageOutputs(outputs.values.swapaxes(1, 2), voltage.T)
 
     def step_taken(self, origin: int) -> None:
         state = self.state

@@ -17,7 +17,7 @@ from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model, number, positive
 from mosaik_passive_dc.simulators.base import Entity
 from mosaik_passive_dc.simulators.config import SOURCE_MODELS
-from mosaik_passive_dc.simulators.secondary import (
+from mosaik_passive_dc.simulators.secondary.controller import (
     COMMAND,
     INBOX,
     MEASUREMENTS,

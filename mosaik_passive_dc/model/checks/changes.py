@@ -1,51 +1,16 @@
-"""Puts the profiles' values into a scenario, and checks that its changes can be run."""
+"""Checks that a scenario's events and profiles can be run."""
 
 from __future__ import annotations
 
-import datetime
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mosaik_passive_dc.devices.limits import current_limits
-from mosaik_passive_dc.model.elements import DGU, Named
-from mosaik_passive_dc.model.events import Series
-from mosaik_passive_dc.model.refusals import clash, event_label, validated
+from mosaik_passive_dc.model.elements import DGU
+from mosaik_passive_dc.model.refusals import clash, event_label
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
-
-E = TypeVar("E", bound=Named)
-
-
-def with_series(
-    scenario: Scenario, series: Sequence[Series], start_date: datetime.datetime | None
-) -> Scenario:
-    """Return the scenario with its profiles' series, and their first values in its elements."""
-    first: dict[str, dict[str, float]] = {}
-    for each in series:
-        first.setdefault(each.target, {})[each.key] = float(each.values[0])
-    replaced: dict[tuple[str, str], object] = {}
-
-    def started(element: E) -> E:
-        if element.name not in first:
-            return element
-        own = element.model_dump(exclude_defaults=True)
-        replaced.update({(element.name, key): own.get(key) for key in first[element.name]})
-        label = f"{element.name}, with its profile's first value"
-        return validated(type(element), own | first[element.name], label, by_name=False)
-
-    dated = {"start_date": start_date} if start_date else {}
-    result = scenario.model_copy(
-        update={
-            "simulation": scenario.simulation.model_copy(update=dated),
-            "dgus": tuple(map(started, scenario.dgus)),
-            "loads": tuple(map(started, scenario.loads)),
-            "lines": tuple(map(started, scenario.lines)),
-        }
-    )
-    result._series, result._replaced = list(series), replaced
-    return result
 
 
 def tick_problems(scenario: Scenario, ticks: Callable[[float], int]) -> list[str]:

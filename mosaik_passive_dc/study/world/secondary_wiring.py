@@ -16,9 +16,9 @@ from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
 from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
-from mosaik_passive_dc.simulators.link import AGE, ALL, DELIVERED, SENT
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
-from mosaik_passive_dc.simulators.secondary import COMMAND, INBOX, MESSAGE
+from mosaik_passive_dc.simulators.secondary.controller import COMMAND, INBOX, MESSAGE
+from mosaik_passive_dc.simulators.secondary.link import AGE, ALL, DELIVERED, SENT
 
 
 def wire_secondary(

@@ -16,14 +16,13 @@ from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.sources.assembly import steppable_together
 from mosaik_passive_dc.errors import GridWarning, InputError
+from mosaik_passive_dc.model.checks.changes import tick_problems
 from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import refuse
-from mosaik_passive_dc.model.scenario import Integration, Scenario
-from mosaik_passive_dc.model.timeline import tick_problems
+from mosaik_passive_dc.model.scenario import Integration, Scenario, highest_setpoints
 from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
-from mosaik_passive_dc.study.plugs import connect_dgu, grids, plug, runs_here, start
-from mosaik_passive_dc.study.schedules import schedules_of
-from mosaik_passive_dc.verdict.design_report import highest_setpoints
+from mosaik_passive_dc.study.world.plugs import connect_dgu, grids, plug, runs_here, start
+from mosaik_passive_dc.study.world.schedules import schedules_of
 
 #: mosaik's scheduler slows down with the square of the number of simulators.
 MAX_SEPARATE_DGUS = 8
@@ -132,7 +131,7 @@ def wire(
         simulator.prepare(*schedules[k])
     built = grids(world)[grid.sid]
     if scenario.secondary:
-        from mosaik_passive_dc.study.secondary_wiring import wire_secondary
+        from mosaik_passive_dc.study.world.secondary_wiring import wire_secondary
 
         told = _with_true_droops(scenario, own, entities)
         wire_secondary(world, told, entities, start, built.carriers, grid)

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 from mosaik_passive_dc.control.secondary.central import Central
 from mosaik_passive_dc.control.secondary.members import Member, Members, Readings
 from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model, not_negative
-from mosaik_passive_dc.simulators.link import AGE
-from mosaik_passive_dc.simulators.secondary import (
+from mosaik_passive_dc.simulators.secondary.controller import (
     COMMAND,
     MEASUREMENTS,
     SecondarySimulator,
     array_models,
     packed_input,
 )
+from mosaik_passive_dc.simulators.secondary.link import AGE
 
 #: An age in periods is rounded to these decimals, so that it compares exactly with the timeout.
 _AGE_DECIMALS = 6

@@ -1,0 +1,1 @@
+"""The simulators of secondary control: its controllers, and the links between them."""
