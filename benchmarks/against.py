@@ -7,29 +7,28 @@ in a process of its own, and the least CPU time counts. It needs Linux.
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import year
+from benchmarks import grids, year
+from mosaik_passive_dc.formats.toml_text import toml_text
 
 ROOT = Path(__file__).parents[1]
 GRIDS = ("paper", "ring-1000", "ring-1000-boost")
-#: Prints the least time of `world.run`, and that of `run` with its set-up.
+#: Prints the least time of `world.run`.
 TIMING = """
 import sys, time, warnings
 from benchmarks import grids, worker
 warnings.simplefilter("ignore")
 time.perf_counter = time.process_time
-tables, times = grids.make(sys.argv[1]), []
-for _ in range(worker.repeats(tables)):
-    began = time.process_time()
-    stepping, results = worker.timed_run(tables)
-    times.append((stepping, time.process_time() - began))
-    assert results.complete
-print(*map(min, zip(*times)))
+tables = grids.make(sys.argv[1])
+runs = [worker.timed_run(tables) for _ in range(worker.repeats(tables))]
+assert all(results.complete for _, results in runs)
+print(min(seconds for seconds, _ in runs))
 """
 
 
@@ -41,11 +40,11 @@ def python(version: Path, *arguments: object) -> year.Measured:
 
 def timings(version: Path, row: str, folder: Path) -> dict[str, float]:
     """s: one turn of one version."""
-    if row == "year":
-        command = "run", folder / "year.toml", "--out", folder / "out", "--no-report"
-        return {"the whole command": python(version, "-m", "mosaik_passive_dc", *command).seconds}
-    stepping, whole = map(float, python(version, "-c", TIMING, row).output.split())
-    return {"`world.run`": stepping, "`run`, with its set-up": whole}
+    command = "run", folder / f"{row}.toml", "--out", folder / "out", "--no-report"
+    found = {"the whole command": python(version, "-m", "mosaik_passive_dc", *command).seconds}
+    if row != "year":
+        found["`world.run`"] = float(python(version, "-c", TIMING, row).output)
+    return found
 
 
 def main() -> None:
@@ -60,9 +59,13 @@ def main() -> None:
         (other := folder / "other").mkdir()
         archive = ["git", "-C", str(ROOT), "archive", arguments.commit, "mosaik_passive_dc"]
         subprocess.run(["tar", "-xC", other], input=subprocess.check_output(archive), check=True)
+        for version in (other, ROOT):  # An installed package is compiled too.
+            compileall.compile_dir(version / "mosaik_passive_dc", quiet=1)
         year.write_scenario(folder, arguments.days)
         print(f"| work | {arguments.commit} | this checkout | ratio |\n|---|---|---|---|")
         for row in arguments.rows:
+            if row != "year":
+                (folder / f"{row}.toml").write_text(toml_text(grids.make(row)), encoding="utf-8")
             turns = [
                 [timings(version, row, folder) for version in (other, ROOT)]
                 for _ in range(arguments.turns)

@@ -6,7 +6,6 @@ import contextlib
 import gc
 import os
 import re
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -99,6 +98,8 @@ def _parse(text: str, path: str) -> RawTable:
     with contextlib.suppress(ValueError):
         return rtoml.loads(text)
     # tomllib is five times slower, but its errors say more exactly what is wrong and where.
+    import tomllib
+
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -6,11 +6,9 @@ import itertools
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.formats.sheets.elements import Entry, frame_entries, sheet_entries
-from mosaik_passive_dc.formats.sheets.sheet import Sheet
 from mosaik_passive_dc.model.checks.raw import RawTable
 from mosaik_passive_dc.model.checks.validation import (
     LISTS,
@@ -21,6 +19,9 @@ from mosaik_passive_dc.model.checks.validation import (
 )
 from mosaik_passive_dc.model.refusals import refuse, show, validated
 from mosaik_passive_dc.model.scenario import Scenario, Tables
+
+if TYPE_CHECKING:  # Most scenarios bring no table, so the readers are loaded on demand.
+    from mosaik_passive_dc.formats.sheets.elements import Entry
 
 
 def scenario_from_dict(tables: Mapping[str, Any]) -> Scenario:
@@ -63,6 +64,8 @@ class _RawScenario:
             given = self.tables.get(kind)
             # These two attributes mark a DataFrame, without an import of pandas.
             if hasattr(given, "columns") and hasattr(given, "isna"):
+                from mosaik_passive_dc.formats.sheets.elements import frame_entries
+
                 self._append(kind, frame_entries(self.tables.pop(kind), model, kind))
             elif isinstance(given, Iterable) and not isinstance(
                 given, list | tuple | str | Mapping
@@ -74,6 +77,9 @@ class _RawScenario:
         """Replace [tables] by the elements in its files."""
         if not isinstance(self.tables.get("tables"), Mapping):
             return
+        from mosaik_passive_dc.formats.sheets.elements import sheet_entries
+        from mosaik_passive_dc.formats.sheets.sheet import Sheet
+
         files = validated(Tables, self.tables.pop("tables"), "tables", by_name=False)
         problems = []
         for kind, model in LISTS.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
@@ -170,6 +170,8 @@ class DGU(Converter):
 
 class MatrixNode(Controlled):
     """A single-port source x' = A x + Bu u − B i_out + E setpoint with voltage C x."""
+
+    model_config = ConfigDict(defer_build=True)  # Few runs have one, and building it takes long.
 
     A: list[list[float]]
     Bu: list[list[float]] | list[float]

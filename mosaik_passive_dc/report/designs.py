@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from mosaik_passive_dc.control.design_summary import Designs, DesignSummary
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import duration, figure, listed, quantity
-from mosaik_passive_dc.verdict.sharing import SharingForecast
 from mosaik_passive_dc.verdict.windows import WindowReport
+
+if TYPE_CHECKING:  # A run does not need what this would load.
+    from mosaik_passive_dc.verdict.sharing import SharingForecast
 
 _PARTS = {"resistance": "r", "inductance": "l", "capacitance": "c"}
 #: A margin below this part of the fastest pole is rounding noise.

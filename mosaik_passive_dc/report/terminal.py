@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from mosaik_passive_dc.report import designs
 from mosaik_passive_dc.report.findings.energy import energy_totals
@@ -12,7 +13,9 @@ from mosaik_passive_dc.report.findings.troubles import trouble_tables
 from mosaik_passive_dc.report.listing import Listing, listing
 from mosaik_passive_dc.report.words import figure, listed
 from mosaik_passive_dc.results.outcome import Outcome
-from mosaik_passive_dc.verdict.design_report import DesignReport
+
+if TYPE_CHECKING:  # A run does not need what this would load.
+    from mosaik_passive_dc.verdict.design_report import DesignReport
 
 MAX_ROWS = 12
 _IN_SHORT = {"window": "stable by its windows", "unstable": "unstable, not certified"}

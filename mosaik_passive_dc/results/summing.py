@@ -7,6 +7,9 @@ import importlib.metadata
 import platform
 from typing import Any, cast
 
+import numpy as np
+import scipy
+
 from mosaik_passive_dc.control.design_summary import designs_to_dicts
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.results.measures.meters import Meters
@@ -108,8 +111,13 @@ def _closing_warnings(meters: Meters, end: float, may_settle: bool) -> list[str]
 @functools.cache
 def _versions() -> dict[str, str | None]:
     """cvxpy is no longer used, but programs may read its key."""
-    found: dict[str, str | None] = {
-        name: importlib.metadata.version(name)
-        for name in (PRODUCT, "mosaik", "numpy", "scipy", "clarabel")
+    installed = importlib.metadata.version
+    return {
+        PRODUCT: installed(PRODUCT),
+        "mosaik": installed("mosaik"),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "clarabel": installed("clarabel"),
+        "cvxpy": None,
+        "python": platform.python_version(),
     }
-    return {**found, "cvxpy": None, "python": platform.python_version()}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.devices.limits import SIDES, Limits
 
+_DOUBLE = np.dtype("<f8")
 Packed = NewType("Packed", str)
 #: What has just happened: an event, which is always resolved in time, or a change of an input.
 Disturbance = Literal["event", "input"]
@@ -35,12 +36,12 @@ def stronger(earlier: Disturbance | None, later: Disturbance) -> Disturbance:
 
 def pack(values: ArrayLike) -> Packed:
     """Doubles as text, a character for each byte: exact, fit for JSON, and as quick as a copy."""
-    return Packed(np.asarray(values, dtype="<f8").tobytes().decode("latin-1"))
+    return Packed(np.asarray(values, _DOUBLE).tobytes().decode("latin-1"))
 
 
 def unpack(*parts: str) -> Floats:
     """Join packed values into a flat, read-only array."""
-    return np.frombuffer("".join(parts).encode("latin-1"), dtype="<f8")
+    return np.frombuffer("".join(parts).encode("latin-1"), _DOUBLE)
 
 
 class Branch(TypedDict):

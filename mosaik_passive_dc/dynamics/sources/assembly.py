@@ -35,7 +35,6 @@ from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
 from mosaik_passive_dc.dynamics.sources.exact.exact_stepper import ExactStepper
 from mosaik_passive_dc.dynamics.sources.group import SourceGroup
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
-from mosaik_passive_dc.dynamics.sources.newton.newton_stepper import NewtonStepper
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.checks.own_objects import check_own_object
@@ -160,8 +159,12 @@ def _group(sources: Sequence[DesignedSource], clock: Clock) -> SourceGroup:
     setpoints = np.array([each.setpoint for each in sources])
     at_zero = np.zeros((count, size)), np.zeros(count), np.zeros((count, STAGES))
     state = GroupState(clock, *at_zero, setpoints, setpoints.copy())
-    stepper = ExactStepper(sources, state, log) if exact else NewtonStepper(sources, state, log)
-    return SourceGroup(sources, stepper, log, notes)
+    if exact:
+        return SourceGroup(sources, ExactStepper(sources, state, log), log, notes)
+    # Most grids have no nonlinear source, so this is loaded on demand.
+    from mosaik_passive_dc.dynamics.sources.newton.newton_stepper import NewtonStepper
+
+    return SourceGroup(sources, NewtonStepper(sources, state, log), log, notes)
 
 
 def _limits(names: Sequence[str], converters: Sequence[Converter | None]) -> Limits:

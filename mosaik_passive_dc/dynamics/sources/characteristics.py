@@ -9,8 +9,6 @@ from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.devices.limits import FREE
 from mosaik_passive_dc.dynamics.exchange.messages import Terminals, unpack_settings
 from mosaik_passive_dc.dynamics.sources.exact.polylines import Polylines
-from mosaik_passive_dc.dynamics.sources.newton.curves import Curves
-from mosaik_passive_dc.dynamics.sources.newton.transfer import received_model
 
 
 class Characteristics(Protocol):
@@ -37,11 +35,15 @@ class Characteristics(Protocol):
 def characteristics(terminals: Terminals) -> Characteristics:
     """Read a message."""
     settings = unpack_settings(terminals)
-    if "model" in terminals:
-        curves = Curves(received_model(terminals["model"]), settings[FREE])
-        curves.update(settings)  # The limits may have changed since the model was sent.
-        return curves
-    return Polylines(terminals["branches"], terminals["kinds"], settings)
+    if "model" not in terminals:
+        return Polylines(terminals["branches"], terminals["kinds"], settings)
+    # Most grids have no nonlinear source, so these are loaded on demand.
+    from mosaik_passive_dc.dynamics.sources.newton.curves import Curves
+    from mosaik_passive_dc.dynamics.sources.newton.transfer import received_model
+
+    curves = Curves(received_model(terminals["model"]), settings[FREE])
+    curves.update(settings)  # The limits may have changed since the model was sent.
+    return curves
 
 
 def same_sources(old: Terminals, new: Terminals) -> bool:

@@ -40,12 +40,13 @@ class Response(NamedTuple):
 
 def apply(matrices: Floats, columns: Floats) -> Floats:
     """Multiply each DGU's column, or columns, by its own matrix or by the one that all share."""
-    if len(matrices) == 1:  # One plain product is much faster than a batch of them.
-        flat: Floats = columns.reshape(-1, columns.shape[-1]).dot(matrices[0])
-        return flat.reshape(*columns.shape[:-1], -1)
-    if columns.ndim == 3:
-        return columns @ matrices
-    return (columns[:, None] @ matrices)[:, 0]
+    shared = len(matrices) == 1  # One plain product is much faster than a batch of them.
+    if columns.ndim == 2:
+        return columns.dot(matrices[0]) if shared else (columns[:, None] @ matrices)[:, 0]
+    if shared:
+        flat: Floats = columns.reshape(-1, columns.shape[2]).dot(matrices[0])
+        return flat.reshape(len(columns), columns.shape[1], -1)
+    return columns @ matrices
 
 
 class Responses:
