@@ -7,6 +7,7 @@ import datetime
 import hashlib
 import importlib.resources
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jinja2
 import matplotlib as mpl
@@ -28,7 +29,9 @@ from mosaik_passive_dc.report.pictures.drawing import svg_of
 from mosaik_passive_dc.report.pictures.run_charts import MAX_ONSETS, RunCharts
 from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.results.run_summary import RunSummary
-from mosaik_passive_dc.verdict.design_report import DesignReport
+
+if TYPE_CHECKING:  # A run does not need what this would load.
+    from mosaik_passive_dc.verdict.design_report import DesignReport
 
 MAX_ROWS = 200
 _MAX_DESIGNS = 50

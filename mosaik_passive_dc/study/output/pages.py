@@ -7,6 +7,7 @@ import json
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
@@ -20,7 +21,9 @@ from mosaik_passive_dc.results.files.stored import (
 )
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT, Outcome
 from mosaik_passive_dc.results.outline import GridOutline
-from mosaik_passive_dc.verdict.design_report import DesignReport
+
+if TYPE_CHECKING:  # A run does not need what this would load.
+    from mosaik_passive_dc.verdict.design_report import DesignReport
 
 #: The kinds of file in which figures can be had.
 KINDS = ("svg", "pdf")
