@@ -140,7 +140,7 @@ class DGUEquations(Device):
         x, (reference, limit, i_out) = column[:-3], column[-3:]
         m, converter = Measurements(x[0], x[1], i_out, reference), self.converter
         command = self.law.command(x[2:], m)
-        base = converter.command_for(m.v, self._limiter(m.i, 0 * limit))
+        base = converter.command_for(m.v, self._limiter(m.i, 0.0))
 
         def applying(u: Floats) -> Regime:
             matrix = self._rates(x, m, command, _Action(converter.switch(m.i, m.v, u), u))

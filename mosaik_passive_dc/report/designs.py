@@ -14,7 +14,7 @@ from mosaik_passive_dc.report.words import duration, figure, listed, quantity
 from mosaik_passive_dc.verdict.windows import WindowReport
 
 if TYPE_CHECKING:  # A run does not need what this would load.
-    from mosaik_passive_dc.verdict.sharing import SharingForecast
+    from mosaik_passive_dc.verdict.sharing import SharingPrediction
 
 _PARTS = {"resistance": "r", "inductance": "l", "capacitance": "c"}
 #: A margin below this part of the fastest pole is rounding noise.
@@ -163,7 +163,7 @@ def advice(windows: WindowReport | None) -> list[tuple[str, str]]:
     return clashes + [("advice", text) for text in windows["advice"]]
 
 
-def loop_facts(secondary: SharingForecast | None) -> list[tuple[str, str]]:
+def loop_facts(secondary: SharingPrediction | None) -> list[tuple[str, str]]:
     """What `design` predicts of secondary control."""
     if secondary is None:
         return []

@@ -25,7 +25,7 @@ from mosaik_passive_dc.model.events import Series, Timeline
 from mosaik_passive_dc.model.scenario import Scenario, highest_setpoints, timeline_of
 from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.verdict.check import StabilityCheck
-from mosaik_passive_dc.verdict.sharing import SharingForecast, forecast_sharing
+from mosaik_passive_dc.verdict.sharing import SharingPrediction, predict_sharing
 from mosaik_passive_dc.verdict.statement import statement
 from mosaik_passive_dc.verdict.windows import WindowReport
 
@@ -43,7 +43,7 @@ class DesignReport:
     warnings: list[str]
     designs: Designs
     windows: WindowReport | None
-    secondary: SharingForecast | None
+    secondary: SharingPrediction | None
 
     def to_dict(self) -> dict[str, Any]:
         """What `design --json` prints."""
@@ -177,7 +177,7 @@ def design_report(scenario: Scenario) -> DesignReport:
         secondary=scenario.secondary is not None,
     )
     texts = [*scenario.warnings, *(note["text"] for note in warnings)]
-    secondary = forecast_sharing(scenario, grid.designs) if scenario.secondary else None
+    secondary = predict_sharing(scenario, grid.designs) if scenario.secondary else None
     if secondary:
         texts += secondary["warnings"]
     stability = grid.check.level

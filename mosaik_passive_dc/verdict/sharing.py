@@ -17,7 +17,7 @@ from mosaik_passive_dc.model.scenario import Scenario, Secondary, timeline_of
 _SETTLING = 4
 
 
-class SharingForecast(TypedDict):
+class SharingPrediction(TypedDict):
     """For the lines as they are at the start and at the end, whichever is worse."""
 
     #: s: of the slowest mode. None if the loop is unstable, or does not act.
@@ -30,7 +30,7 @@ class SharingForecast(TypedDict):
     warnings: list[str]
 
 
-def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
+def predict_sharing(scenario: Scenario, designs: Designs) -> SharingPrediction:
     """Find the slowest mode of the secondary loop."""
     secondary, duration = scenario.secondary, scenario.simulation.duration
     assert secondary is not None
@@ -40,32 +40,32 @@ def forecast_sharing(scenario: Scenario, designs: Designs) -> SharingForecast:
         for key, gain in tuning.gains._asdict().items()
         if gain.any()
     }
-    forecast = SharingForecast(
+    prediction = SharingPrediction(
         time_constant=None, stable=True, all_modes=True, gains=gains, warnings=[]
     )
     if secondary.loss == 1:
-        forecast["warnings"].append("secondary: loss = 1 lets no message through; lower it.")
-        return forecast
+        prediction["warnings"].append("secondary: loss = 1 lets no message through; lower it.")
+        return prediction
     at_the_end = timeline_of(scenario).elements_at(scenario.lines, math.inf)
     topologies = {tuple(line.closed for line in lines) for lines in (scenario.lines, at_the_end)}
     factors = []
     for closed in topologies:
         modes, complete = loop_modes(scenario, designs, tuning, SharingGraph(scenario, closed))
         factors += np.abs(modes).tolist()
-        forecast["all_modes"] &= complete
+        prediction["all_modes"] &= complete
     acts = "voltage_gain" in gains or "sharing_gain" in gains
     if not (acts and any(factors)):
-        return forecast
+        return prediction
     factor = max(factors)
     if factor >= 1:
-        forecast["stable"] = False
-        forecast["warnings"].append(_unstable(secondary, factor))
-        return forecast
+        prediction["stable"] = False
+        prediction["warnings"].append(_unstable(secondary, factor))
+        return prediction
     time_constant = -secondary.period / math.log(factor)
-    forecast["time_constant"] = time_constant
+    prediction["time_constant"] = time_constant
     if _SETTLING * time_constant > duration:
-        forecast["warnings"].append(_too_slow(secondary, time_constant, duration))
-    return forecast
+        prediction["warnings"].append(_too_slow(secondary, time_constant, duration))
+    return prediction
 
 
 def _given_gains(secondary: Secondary) -> list[str]:

@@ -5,18 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Drive, Port
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
+from mosaik_passive_dc.dynamics.network.drives import Drives
 from mosaik_passive_dc.dynamics.network.network import Network, Step
-from mosaik_passive_dc.dynamics.network.ports import Which
-from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
-from mosaik_passive_dc.dynamics.network.stepping import thresholds
 from mosaik_passive_dc.dynamics.network.stepping.diagnostics import Diagnostics
 from mosaik_passive_dc.dynamics.network.stepping.disturbances import Disturbances, Examine
-from mosaik_passive_dc.dynamics.network.stepping.drives import Drives
 from mosaik_passive_dc.dynamics.network.stepping.error_estimate import (
     KINK_FACTOR,
     ErrorEstimator,
@@ -26,14 +21,12 @@ from mosaik_passive_dc.dynamics.network.stepping.look_ahead import Phase, Planne
 from mosaik_passive_dc.dynamics.network.stepping.skipping import Policy, Skipping
 from mosaik_passive_dc.dynamics.network.stepping.source_iteration import MOST_ROUNDS, Convergence
 from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepController
+from mosaik_passive_dc.dynamics.network.stepping.step_solver import GROSS_ERROR, StepSolver
 from mosaik_passive_dc.model.scenario import Integration
 
-#: The first step after a disturbance lets the state move by this many tolerances.
-_FIRST_MOVE = 100
-#: In tolerances: an error that no further round can mend, the error that a step counts as having
-#: if its rounds fail, and that of a step with no solution. Each shortens the next step more.
-_GROSS_ERROR, _UNCONVERGED_ERROR, _UNSOLVED_ERROR = 10, 30.0, 1e3
-_UNSOLVABLE = (NotConvergedError, np.linalg.LinAlgError)
+#: In tolerances: the error that a step counts as having if the sources' iteration fails, and that
+#: of a step with no solution. The larger it is, the more the next step is shortened.
+_UNCONVERGED_ERROR, _UNSOLVED_ERROR = 30.0, 1e3
 
 
 class Integrator:
@@ -53,6 +46,9 @@ class Integrator:
         self._disturbances = Disturbances(network, examine)
         self._skipping = Skipping(
             network, estimator, notes, enabled=settings.transients == "events"
+        )
+        self._solver = StepSolver(
+            network, estimator, controller, self._disturbances, self._skipping, self._diagnostics
         )
         #: The step under way, or None at a step boundary until the next is planned.
         self._planned: PlannedStep | None = None
@@ -158,12 +154,12 @@ class Integrator:
         """Solve the planned step, and accept it, iterate on it or replace it."""
         controller, skipping = self._controller, self._skipping
         if tick == planned.end:
-            planned.accept(trial := self._insist("planned", tick))
+            planned.accept(trial := self._solver.insist("planned", tick))
             if not skipping.steps:
                 controller.taken(planned.length, trial.error, tried=False)
         elif self._is_outdated(planned):
-            planned.replace(self._insist("short", tick))
-        elif (tried := self._try(planned)) is None:
+            planned.replace(self._solver.insist("short", tick))
+        elif (tried := self._solver.attempt(planned.end)) is None:
             self._refuse(planned, tick, _UNSOLVED_ERROR)
         elif (error := self._error_after_round(planned, tried, tick)) is None:
             planned.iterate(tried)
@@ -185,7 +181,7 @@ class Integrator:
         skipping = self._skipping
         # The eigenvalues bound a quasi-static step's error at the interval's end.
         error = 0.0 if skipping.steps else trial.error
-        if not self._ports.provisional or error >= _GROSS_ERROR:
+        if not self._ports.provisional or error >= GROSS_ERROR:
             return error
         if skipping.steps and skipping.has_landed(trial.step):
             return error
@@ -203,7 +199,7 @@ class Integrator:
         self, planned: PlannedStep, trial: Trial, tick: int, error: float
     ) -> None:
         controller, skipping = self._controller, self._skipping
-        crossing, accurate = self._crossing(trial), controller.accepts(error)
+        crossing, accurate = self._solver.crossing(trial), controller.accepts(error)
         # Looking ahead only because an input might have come must not change the result.
         if crossing is None and (accurate or not self._unpredictable()):
             planned.accept(trial)
@@ -212,78 +208,22 @@ class Integrator:
         elif crossing is None or not accurate:
             self._refuse(planned, tick, error)
         else:
-            planned.replace(self._insist("short", tick))
+            planned.replace(self._solver.insist("short", tick))
             controller.crossing = crossing
             if skipping.steps:
                 skipping.begin(self._disturbances.target, [], max(crossing - tick, 1))
-
-    def _crossing(self, trial: Trial) -> int | None:
-        """The first tick after a threshold is crossed, if that is within the step."""
-        network, step, tolerance = self._network, trial.step, self.estimator.tolerance
-        if not (self._ports.limited or trial.kinked):
-            return None
-        jumped, skipped = self._disturbances.kind is not None, self._is_skipped(trial)
-        limits = thresholds.source_limits(network, step, tolerance, jumped=jumped, skipped=skipped)
-        if skipped and thresholds.locate(limits, step.end - step.origin) is not None:
-            self._skipping.stop()  # Where the limit starts depends on the transient.
-            return step.origin
-        kinds = [] if skipped else [limits]
-        if trial.kinked and not skipped:
-            kinds.append(thresholds.load_kinks(network, step, tolerance))
-        if len(self._ports.reserving):
-            kinds.append(thresholds.battery_reserves(network, step))
-        return thresholds.first_crossing(kinds, step.origin, step.end)
-
-    def _is_skipped(self, trial: Trial) -> bool:
-        """Whether a step passes over a transient, so that only its end is accurate."""
-        return self._skipping.steps is not None and trial.error > 1
 
     def _refuse(self, planned: PlannedStep, tick: int, error: float) -> None:
         """Take the step up to this exchange in place of the planned one, and plan shorter."""
         if self._skipping.steps:
             self._skipping.stop()
-        planned.replace(short := self._insist("short", tick))
+        planned.replace(short := self._solver.insist("short", tick))
         jump_may_be_over = self._disturbances.kind is not None and short.error > 1
         if not jump_may_be_over:
             self._controller.refused(planned.length, error)
 
-    def _solve(self, which: Which, end: int, *, insist: bool) -> Trial:
-        goal = self._skipping.goal if which == "planned" else None
-        step = self._network.solve(which, end, goal, insist=insist)
-        jumped = self._disturbances.kind is not None
-        return self.estimator.estimate(step, jumped=jumped, unproven=self._controller.unproven)
-
-    def _try(self, planned: PlannedStep) -> Trial | None:
-        """Solve the planned step, if it has a sound solution."""
-        quasi_static = self._skipping.steps is not None
-        try:
-            trial = self._solve("planned", planned.end, insist=quasi_static)
-        except _UNSOLVABLE:
-            return None
-        if not math.isfinite(trial.error):
-            return None
-        return None if quasi_static and self._skipping.has_strayed(trial.step) else trial
-
-    def _insist(self, which: Which, end: int) -> Trial:
-        """Solve a step that cannot be taken back."""
-        try:
-            trial = self._solve(which, end, insist=True)
-        except _UNSOLVABLE as error:
-            raise self._diagnostics.unsolvable(error) from None
-        if self._skipping.steps:
-            return trial
-        length = end - trial.step.origin
-        shortest = which == "short" or length == 1
-        if trial.error > (1 if shortest else _GROSS_ERROR):
-            self._diagnostics.warn_inaccurate(trial, shortest=shortest)
-        elif self._disturbances.kind and shortest:
-            # A long step could jump over a dip that returns to where it began. The slope shows it.
-            move = float((np.abs(trial.changes[:, -1] - trial.changes[:, 0]) * trial.weights).max())
-            self._controller.at_most(length * _FIRST_MOVE / move if move else math.inf)
-        return trial
-
     def _commit(self, planned: PlannedStep, trial: Trial) -> StepTrace:
-        step, after, skipped = trial.step, self._disturbances.kind, self._is_skipped(trial)
+        step, after, skipped = trial.step, self._disturbances.kind, self._solver.is_skipped(trial)
         self._diagnostics.check(
             trial, may_grow=self._may_grow(), disturbed=bool(after), shortened=planned.shortened
         )
