@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
+from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.events import SECONDARY
 from mosaik_passive_dc.model.scenario import Integration, Secondary
 
@@ -65,8 +66,7 @@ class GridOutline:
         #: V.
         self.settling_band: float = simulation.get("settling_band", Integration().settling_band)
         self.voltage_limits: list[float] | None = simulation.get("voltage_limits")
-        date = simulation.get("start_date")
-        self.start_date = None if date is None else datetime.datetime.fromisoformat(date)
+        self.start_date = _start_date(simulation.get("start_date"))
         self.has_profiles = bool(tables.get("profile"))
 
     def _each(self, kind: str) -> Iterable[dict[str, Any]]:
@@ -122,3 +122,13 @@ class GridOutline:
             return True
         elements = (table for kind in ("dgu", "load", "line") for table in self._each(kind))
         return not _INITIAL_KEYS.isdisjoint(set().union(*elements))
+
+
+def _start_date(text: str | None) -> datetime.datetime | None:
+    try:
+        return None if text is None else datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(
+            f"The summary's start_date = {text!r} is not as it was written; restore it, or write "
+            "it as 2026-06-21T00:00:00."
+        ) from None

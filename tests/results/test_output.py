@@ -136,6 +136,14 @@ def test_a_damaged_folder_is_refused(tmp_path):
         mpdc.load_results(tmp_path)
 
 
+def test_a_start_date_that_was_edited_is_named(tmp_path, capsys):
+    run(paper(start_date="2026-06-21T00:00:00")).save(tmp_path, report=False)
+    summary = tmp_path / "summary.json"
+    summary.write_bytes(summary.read_bytes().replace(b"2026-06-21T00:00:00", b"21.06.2026"))
+    status, _, err = call(capsys, "report", tmp_path)
+    assert status == 2 and "start_date = '21.06.2026' is not as it was written" in err
+
+
 @pytest.mark.parametrize("stored", sorted(Path(__file__).parents[1].glob("formats/[0-9]*")))
 def test_files_of_every_released_format_still_open(tmp_path, capsys, stored):
     old = mpdc.load_results(stored / "results")
