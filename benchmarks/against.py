@@ -1,7 +1,8 @@
 """Times this checkout against another commit, side by side, and prints a Markdown table.
 
-Run it in a clone as `python -m benchmarks.against COMMIT`. The two versions take turns, each turn
-in a process of its own, and the least CPU time counts. It needs Linux.
+Run it in a clone as `python -m benchmarks.against COMMIT`. The two versions run at the same time,
+each in a process of its own, so that a change in the machine's speed reaches both. The turn with
+the median ratio of CPU times counts. It needs Linux and two cores.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks import grids, year
@@ -34,13 +36,12 @@ print(min(seconds for seconds, _ in runs))
 
 def python(version: Path, *arguments: object) -> year.Measured:
     """Run Python with the package of this version, and this checkout's benchmarks."""
-    os.environ["PYTHONPATH"] = os.pathsep.join(map(str, (version, ROOT)))
-    return year.process("-P", *arguments)
+    return year.process("-P", *arguments, PYTHONPATH=os.pathsep.join(map(str, (version, ROOT))))
 
 
 def timings(version: Path, row: str, folder: Path) -> dict[str, float]:
     """s: one turn of one version."""
-    command = "run", folder / f"{row}.toml", "--out", folder / "out", "--no-report"
+    command = "run", folder / f"{row}.toml", "--out", folder / f"out-{version.name}", "--no-report"
     found = {"the whole command": python(version, "-m", "mosaik_passive_dc", *command).seconds}
     if row != "year":
         found["`world.run`"] = float(python(version, "-c", TIMING, row).output)
@@ -54,7 +55,7 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=5, help="default: 5")
     parser.add_argument("--days", type=int, default=365, help="of the year; default: 365")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
         folder = Path(name)
         (other := folder / "other").mkdir()
         archive = ["git", "-C", str(ROOT), "archive", arguments.commit, "mosaik_passive_dc"]
@@ -67,11 +68,12 @@ def main() -> None:
             if row != "year":
                 (folder / f"{row}.toml").write_text(toml_text(grids.make(row)), encoding="utf-8")
             turns = [
-                [timings(version, row, folder) for version in (other, ROOT)]
+                list(pool.map(timings, (other, ROOT), [row] * 2, [folder] * 2))
                 for _ in range(arguments.turns)
             ]
             for what in turns[0][0]:
-                then, now = (min(turn[k][what] for turn in turns) for k in (0, 1))
+                pairs = [(theirs[what], ours[what]) for theirs, ours in turns]
+                then, now = sorted(pairs, key=lambda pair: pair[1] / pair[0])[len(pairs) // 2]
                 print(f"| {row}: {what} | {then:.3g} s | {now:.3g} s | {now / then:.2f} |")
                 sys.stdout.flush()
 

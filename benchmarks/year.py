@@ -56,9 +56,9 @@ class Measured(NamedTuple):
     megabytes: float
 
 
-def process(*arguments: object) -> Measured:
+def process(*arguments: object, **variables: str) -> Measured:
     """Run Python. This process stays small, because a child's peak memory includes it."""
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **variables}
     command = [sys.executable, *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         child = subprocess.Popen(command, stdout=out, stderr=errors, env=environment)

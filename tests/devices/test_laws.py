@@ -88,6 +88,7 @@ def test_the_verdict_follows_the_law_and_its_sampling():
     assert stability(stiff, sample_rate=2e3) == "unstable"
 
 
+@slow
 def test_secondary_control_takes_the_laws_own_droop():
     tables = six_dgus(duration=2.0, step=0.05)
     tables["secondary"] = {"kind": "central", "period": 0.05}
