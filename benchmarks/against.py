@@ -39,13 +39,33 @@ def python(version: Path, *arguments: object) -> year.Measured:
     return year.process("-P", *arguments, PYTHONPATH=os.pathsep.join(map(str, (version, ROOT))))
 
 
+def command(version: Path, row: str, folder: Path) -> list[object]:
+    """Python's arguments for the whole command."""
+    files = folder / f"{row}.toml", "--out", folder / f"out-{version.name}"
+    return ["-m", "mosaik_passive_dc", "run", *files, "--no-report"]
+
+
 def timings(version: Path, row: str, folder: Path) -> dict[str, float]:
     """s: one turn of one version."""
-    command = "run", folder / f"{row}.toml", "--out", folder / f"out-{version.name}", "--no-report"
-    found = {"the whole command": python(version, "-m", "mosaik_passive_dc", *command).seconds}
+    found = {"the whole command": python(version, *command(version, row, folder)).seconds}
     if row != "year":
         found["`world.run`"] = float(python(version, "-c", TIMING, row).output)
     return found
+
+
+def instructions(version: Path, row: str, folder: Path) -> dict[str, float]:
+    """In billions, by Valgrind. Unlike a time, this does not depend on the machine's load."""
+    counts = folder / f"counts-{version.name}"
+    valgrind = [
+        "valgrind",
+        "--tool=cachegrind",
+        "--cache-sim=no",
+        f"--cachegrind-out-file={counts}",
+    ]
+    settings = {"PYTHONPATH": str(version), "PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1"}
+    arguments = [*valgrind, sys.executable, "-P", *map(str, command(version, row, folder))]
+    subprocess.run(arguments, env=os.environ | settings, check=True, capture_output=True)
+    return {"the whole command": int(counts.read_text().rpartition("summary:")[2]) / 1e9}
 
 
 def main() -> None:
@@ -54,7 +74,9 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", default=[*GRIDS, "year"], help="grids, or year")
     parser.add_argument("--turns", type=int, default=5, help="default: 5")
     parser.add_argument("--days", type=int, default=365, help="of the year; default: 365")
+    parser.add_argument("--instructions", action="store_true", help="count those, with Valgrind")
     arguments = parser.parse_args()
+    measure, unit = (instructions, "billion") if arguments.instructions else (timings, "s")
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
         folder = Path(name)
         (other := folder / "other").mkdir()
@@ -68,13 +90,14 @@ def main() -> None:
             if row != "year":
                 (folder / f"{row}.toml").write_text(toml_text(grids.make(row)), encoding="utf-8")
             turns = [
-                list(pool.map(timings, (other, ROOT), [row] * 2, [folder] * 2))
+                list(pool.map(measure, (other, ROOT), [row] * 2, [folder] * 2))
                 for _ in range(arguments.turns)
             ]
             for what in turns[0][0]:
                 pairs = [(theirs[what], ours[what]) for theirs, ours in turns]
                 then, now = sorted(pairs, key=lambda pair: pair[1] / pair[0])[len(pairs) // 2]
-                print(f"| {row}: {what} | {then:.3g} s | {now:.3g} s | {now / then:.2f} |")
+                ratio = f"{now / then:.2f}"
+                print(f"| {row}: {what} | {then:.3g} {unit} | {now:.3g} {unit} | {ratio} |")
                 sys.stdout.flush()
 
 
