@@ -112,7 +112,7 @@ class Device(abc.ABC):
     ) -> None:
         """Improve the first source's ∂x'/∂x in place. Differences found it within `doubt`."""
 
-    def within(self, limits: CurrentLimits) -> Self:
+    def with_limits(self, limits: CurrentLimits) -> Self:
         """The device under these limits, if it has any."""
         return self
 

@@ -152,7 +152,7 @@ class DGUEquations(Device):
         by_side |= {TOP: at_voltage, BOTTOM: at_voltage}
         return tuple(by_side[side] for side in SIDES)
 
-    def within(self, limits: CurrentLimits) -> Self:
+    def with_limits(self, limits: CurrentLimits) -> Self:
         return dataclasses.replace(self, limits=limits)
 
     def unlimited(self) -> Self:
@@ -187,5 +187,5 @@ class DGUEquations(Device):
     def most_currents(self, voltages: Floats) -> Floats:
         converter, bounded = self.converter.unsaturated(), np.isfinite(self.limits.high)
         i = np.where(bounded, self.limits.high, 0.0)
-        fed = converter.switch(i, voltages, converter.command_for(voltages, converter.r * i))
+        fed = converter.switch(i, voltages, self.resting_command([i, voltages]))
         return np.where(bounded, fed.bus_current - converter.g * voltages, np.inf)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal, within
 
 #: Generation falls to 0 over this last part of the way to `max_voltage`.
 CURTAILING = 0.02
@@ -80,7 +80,7 @@ class Demand(NamedTuple):
 
 def kept_share(voltage: Signal, max_voltage: Signal) -> Signal:
     """The share of its generation that a load keeps, from 0 to 1."""
-    return np.minimum(np.maximum((1 - voltage / max_voltage) / CURTAILING, 0.0), 1.0)
+    return within((1 - voltage / max_voltage) / CURTAILING, 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

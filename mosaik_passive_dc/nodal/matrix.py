@@ -39,8 +39,8 @@ class NodalMatrix:
         self.size = buses + branches.shape[1] + len(sources)
         every = np.arange(self.size)
         branch, source = np.split(every[buses:], [branches.shape[1]])
-        #: The positions of the branches' and the sources' currents among the unknowns.
-        self.branch_currents, self.source_currents = branch, source
+        #: The positions of the sources' currents among the unknowns.
+        self.source_currents = source
         first, second = admittances
         start, end = branches
         # These are in the order of `entries`.

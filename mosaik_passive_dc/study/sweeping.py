@@ -14,9 +14,7 @@ from typing import Any
 
 from mosaik_passive_dc.errors import GridWarning, InputError, RunError
 from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
-from mosaik_passive_dc.model.scenario import (
-    Scenario,
-)
+from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.results.cases import Case, metric_rows
 from mosaik_passive_dc.results.column_groups import ColumnGroups
 from mosaik_passive_dc.results.curves import NamedCurves, curves

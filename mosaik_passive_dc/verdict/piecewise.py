@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.arrays import Bools, Floats, within
 from mosaik_passive_dc.devices.loads import Sinks, Tangent
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
 from mosaik_passive_dc.nodal.circuit import Circuit
@@ -113,7 +113,8 @@ class _StepLimit:
 
     def __init__(self, scale: Floats) -> None:
         self._scale = scale
-        self._limit, self._last = np.full(len(scale), np.inf), np.zeros(len(scale))
+        self._limit = np.full(len(scale), np.inf)
+        self._last: Floats = np.zeros(len(scale))
 
     def step(self, values: Floats, wanted: Floats) -> Floats:
         """Move the values towards those wanted."""
@@ -121,7 +122,7 @@ class _StepLimit:
         halved = np.abs(self._last) / 2 + _ROUNDING * self._scale
         self._limit = np.where(move * self._last < 0, halved, self._RECOVERY * self._limit)
         limit = np.minimum(self._limit, self._LONGEST * (self._scale + np.abs(values)))
-        self._last = np.minimum(np.maximum(move, -limit), limit)
+        self._last = within(move, -limit, limit)
         return values + self._last
 
 

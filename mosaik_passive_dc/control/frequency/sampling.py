@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats, Ints
+from mosaik_passive_dc.arrays import Complexes, Floats, Ints, within
 from mosaik_passive_dc.control.rounding import rounded
 
 #: With rate·step under 1/8, ten terms of the exponential's series are exact to rounding.
@@ -64,7 +64,7 @@ class SampledLoop:
         for order in range(_TAYLOR_TERMS - 1, 0, -1):
             change = (step + step @ change) / order
         for _ in range(halvings):
-            change = np.minimum(np.maximum(2 * change + change @ change, -_HUGE), _HUGE)
+            change = within(2 * change + change @ change, -_HUGE, _HUGE)
         return change
 
     def poles(self, gains: Floats, period: float | Floats) -> Complexes:

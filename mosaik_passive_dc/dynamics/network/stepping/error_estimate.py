@@ -87,7 +87,7 @@ class _SignalTable:
         self.currents = np.append(
             np.arange(layout.size, first_watched), first_watched + np.flatnonzero(watch.weight < 0)
         )
-        unstored = np.concatenate([~layout.stores, layout.inductance == 0, np.ones(dgus, bool)])
+        unstored = np.concatenate([~layout.stores, ~layout.rl_lines.inductive, np.ones(dgus, bool)])
         self.jumping = np.append(np.flatnonzero(unstored), first_watched + watch.jumps)
         at = self.buses[self.currents]
         self._relative = _CURRENT_ACCURACY * (tolerance / default_tolerances(layout))[at]

@@ -34,7 +34,7 @@ class Curves:
 
     def update(self, settings: Floats) -> None:
         limits = CurrentLimits(settings[HIGH], settings[LOW], settings[CONNECTED])
-        model = dataclasses.replace(self._model, device=self._model.device.within(limits))
+        model = dataclasses.replace(self._model, device=self._model.device.with_limits(limits))
         self._begin(model, settings[FREE])
 
     def _begin(self, model: NonlinearModel, setpoints: Floats) -> None:

@@ -75,7 +75,8 @@ class NewtonStepper:
         if self._sources[0].external:
             resting = stacked([each.stand_in or each.device for each in self._sources])
         assert isinstance(running, Device) and isinstance(resting, Device)
-        return running.within(self._log.limits.in_force), resting.within(self._log.limits.in_force)
+        limits = self._log.limits.in_force
+        return running.with_limits(limits), resting.with_limits(limits)
 
     def _use(self, running: Device, resting: Device) -> None:
         self._iteration.model = dataclasses.replace(self._iteration.model, device=running)
@@ -93,7 +94,10 @@ class NewtonStepper:
 
     def limits_changed(self) -> None:
         limits = self._log.limits.in_force
-        self._use(self._iteration.model.device.within(limits), self._resting.device.within(limits))
+        self._use(
+            self._iteration.model.device.with_limits(limits),
+            self._resting.device.with_limits(limits),
+        )
 
     def retuned(self, k: int, source: DesignedSource) -> None:
         self._use(*self._devices())
