@@ -23,5 +23,7 @@ def test_an_example_gives_its_released_voltages(example):
     shared, now, then = np.intersect1d(results.time, times, return_indices=True)
     # Rounding on another machine can change a step's length, but every multiple of `step` is a row.
     assert len(shared) > scenario.simulation.duration / scenario.simulation.step
+    # That release's skipped intervals end up to 0.14 mV from a finely resolved run.
+    allowed = 2e-4 if scenario.simulation.transients == "events" else 1e-4
     for bus, released in zip(scenario.buses, voltages, strict=True):
-        assert results[f"{bus}.V[V]"][now] == pytest.approx(released[then], abs=1e-4)
+        assert results[f"{bus}.V[V]"][now] == pytest.approx(released[then], abs=allowed)
