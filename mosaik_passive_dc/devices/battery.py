@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints, within
+from mosaik_passive_dc.arrays import Bools, Floats, Ints
 
 #: An empty or full battery is released when it has moved back by this part of its capacity.
 HYSTERESIS = 1e-6
@@ -12,26 +12,41 @@ HYSTERESIS = 1e-6
 _RESOLUTION = 1e-9
 
 
+def loss(given: Floats, discharged: Floats, efficiency: Floats) -> Floats:
+    """J: what a battery loses while it gives this net energy. Its charge falls by their sum.
+
+    `discharged` is what it gives in the times when its power is positive.
+    """
+    return discharged * (1 / efficiency - 1) + (discharged - given) * (1 - efficiency)
+
+
 class Batteries:
     """Those of one or many DGUs. A DGU without one has an infinite capacity."""
 
-    def __init__(self, capacity: Floats, initial_soc: Floats) -> None:
+    def __init__(
+        self, capacity: Floats, initial_soc: Floats, efficiency: Floats, held: Bools
+    ) -> None:
+        """The charge of the `held` ones stays as it is."""
         #: J.
-        self.capacity = capacity
+        self.capacity, self.efficiency = capacity, efficiency
         self.present: Bools = np.isfinite(capacity)
         self.any = bool(self.present.any())
-        #: J: what each holds.
+        self._moves = self.present & ~held
+        #: J: what each holds, and what its efficiency has cost so far.
         self.energy: Floats = np.where(self.present, capacity, 0.0) * initial_soc
+        self.lost: Floats = np.zeros(len(capacity))
         self.empty: Bools = self.present & (self.energy <= 0)
         self.full: Bools = self.energy >= capacity
 
-    def after(self, given: Floats) -> Floats:
-        """J: what each holds once it has given these energies, a column for each time."""
-        return self.energy[:, None] - given * self.present[:, None]
+    def give(self, given: Floats, lost: Floats) -> Floats:
+        """Book these J, with a column for each time. Return the charge at those times."""
+        energy = self.energy[:, None] - (given + lost) * self._moves[:, None]
+        self.energy, self.lost = energy[:, -1], self.lost + lost[:, -1]
+        return energy
 
     def state_of_charge(self, energy: Floats) -> Floats:
-        """For columns of energies."""
-        return within(energy / self.capacity[:, None], 0.0, 1.0)
+        """For columns of energies. It passes 0 and 1 by what flows until the current has died."""
+        return energy / self.capacity[:, None]
 
     def update(self, latched: Bools) -> Ints:
         """Find which are empty or full. Return the positions of those that have changed.
@@ -48,13 +63,13 @@ class Batteries:
         return changed
 
     def thresholds(self, releasing: Bools | np.bool_) -> Floats:
-        """J, a row for each: the least and the most that it may give, and the resolution of that.
+        """A row for each: the least and most fall of its charge, how exactly, and its efficiency.
 
-        Beyond them it becomes empty or full or, if it is one of `releasing`, stops being so.
+        Beyond those J it becomes empty or full or, if it is one of `releasing`, stops being so.
         """
         capacity = np.where(self.present, self.capacity, 1.0)
         margin, room = capacity * np.where(releasing, HYSTERESIS, 1.0), capacity - self.energy
         least = np.where(self.empty, self.energy - margin, np.where(self.full, -np.inf, -room))
         most = np.where(self.full, margin - room, np.where(self.empty, np.inf, self.energy))
-        bounds = np.where(self.present, [least, most], [[-np.inf], [np.inf]])
-        return np.column_stack([*bounds, _RESOLUTION * capacity])
+        bounds = np.where(self._moves, [least, most], [[-np.inf], [np.inf]])
+        return np.column_stack([*bounds, _RESOLUTION * capacity, self.efficiency])

@@ -112,6 +112,10 @@ class Device(abc.ABC):
     ) -> None:
         """Improve the first source's ∂x'/∂x in place. Differences found it within `doubt`."""
 
+    def margins(self, x: Floats, i_out: Floats, reference: Floats) -> Floats:
+        """V, as (margins, points, sources): each changes its sign where a limit starts or ends."""
+        return np.zeros((0, *i_out.shape))
+
     def with_limits(self, limits: CurrentLimits) -> Self:
         """The device under these limits, if it has any."""
         return self

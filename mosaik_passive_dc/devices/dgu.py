@@ -15,6 +15,7 @@ from mosaik_passive_dc.devices.converters.averaged import AveragedConverter, Swi
 from mosaik_passive_dc.devices.device import Device, DeviceError, Outputs, Regime, Thevenin
 from mosaik_passive_dc.devices.laws.law import ArrayLaw, Measurements
 from mosaik_passive_dc.devices.limits import (
+    BLOCKED,
     BOTTOM,
     FREE,
     HIGH,
@@ -23,6 +24,7 @@ from mosaik_passive_dc.devices.limits import (
     TOP,
     CurrentLimits,
     limiter_voltage,
+    side_margins,
     side_of,
 )
 
@@ -97,11 +99,12 @@ class DGUEquations(Device):
         low, high = self._limiter(m.i, limits.low), self._limiter(m.i, limits.high)
         wanted = within(converter.inductor_voltage(m.v, command), low, high)
         switches = converter.switch(m.i, m.v, converter.command_for(m.v, wanted))
-        if not self._blocks_diode:
+        if not self._battery_blocks:
             return _Action(switches, switches.u)
-        # With no source behind it, the diode cannot drive more current than the limiter wants.
+        # Whatever the switches do, an empty battery gives no current, and a full one takes none.
+        most = np.where(limits.connected, np.inf, self._limiter(m.i, 0.0))
         driven = converter.inductor_voltage(m.v, switches.u)
-        driven = np.where(limits.connected, driven, np.minimum(driven, wanted))
+        driven = within(driven, self._limiter(m.i, limits.floor), most)
         return _Action(switches, converter.command_for(m.v, driven))
 
     def _limiter(self, i: Signal, limit: Signal) -> Signal:
@@ -112,22 +115,31 @@ class DGUEquations(Device):
         return bool(np.isfinite([self.limits.high, self.limits.low]).any())
 
     @functools.cached_property
-    def _blocks_diode(self) -> bool:
-        return self.converter.has_diode_path and not np.all(self.limits.connected)
+    def _battery_blocks(self) -> bool:
+        return not np.all(self.limits.connected) or bool(np.isfinite(self.limits.floor).any())
 
     def outputs(self, x: Floats, i_out: Floats, reference: Floats) -> Outputs:
         x = np.ascontiguousarray(x)
         m = Measurements(x[0], x[1], i_out, reference)
         command = self.law.command(x[2:], m)
         switches, u = self._act(m, command)
-        wanted, applied = (self.converter.inductor_voltage(m.v, each) for each in (command, u))
-        high, low = self._limiter(m.i, self.limits.high), self._limiter(m.i, self.limits.low)
+        across, limits = self.converter.inductor_voltage, self.limits
+        applied = np.minimum(across(m.v, u), across(m.v, switches.u))
+        high, low, floor = (self._limiter(m.i, i) for i in (limits.high, limits.low, limits.floor))
         shown = x[2 : 2 + len(self.law.shown_states)]
         return Outputs(
             np.array([m.v, m.i, switches.u, *shown]),
             switches.source_side_voltage,
-            side_of(wanted, high, low, top=applied, bottom=applied),
+            side_of(across(m.v, command), high, low, top=applied, bottom=applied, floor=floor),
         )
+
+    def margins(self, x: Floats, i_out: Floats, reference: Floats) -> Floats:
+        m, limits = Measurements(x[0], x[1], i_out, reference), self.limits
+        commands = [self.law.command(x[2:], m)]
+        commands += [self.converter.switch(m.i, m.v, u).u for u in (np.inf, -np.inf)]
+        free, *ends = (self.converter.inductor_voltage(m.v, u) for u in commands)
+        high, low, floor = (self._limiter(m.i, i) for i in (limits.high, limits.low, limits.floor))
+        return side_margins(free, high, low, np.maximum(*ends), np.minimum(*ends), floor)
 
     def regimes(self) -> tuple[Regime, ...]:
         """The regime on each side. DGUs that differ only in their limits share them."""
@@ -148,7 +160,7 @@ class DGUEquations(Device):
 
         at_current = applying(converter.command_for(m.v, self._limiter(m.i, limit)))
         free, at_voltage = applying(command), applying(limit)
-        by_side = {FREE: free, HIGH: at_current, LOW: at_current}
+        by_side = {FREE: free, HIGH: at_current, LOW: at_current, BLOCKED: at_current}
         by_side |= {TOP: at_voltage, BOTTOM: at_voltage}
         return tuple(by_side[side] for side in SIDES)
 

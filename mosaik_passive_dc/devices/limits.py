@@ -1,8 +1,9 @@
 """The limits and the trip, for any converter and law.
 
 The current limiter bounds the inductor's voltage, so that the current approaches a limit with the
-time constant 1/ω_c. What the switches can apply has the last word. A trip, an empty battery and a
-full one all act as current limits of 0.
+time constant 1/ω_c. The switches then apply as much of that as they can. A trip, an empty battery
+and a full one all act as current limits of 0. Such a battery also blocks a current that the
+switches cannot stop, as when the bus passes a buck's source_voltage.
 """
 
 from __future__ import annotations
@@ -18,8 +19,9 @@ from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal, within
 from mosaik_passive_dc.devices.battery import Batteries
 from mosaik_passive_dc.errors import InputError
 
-#: The sides: no limit acts, the greatest or least current, the greatest or least voltage.
-SIDES = FREE, HIGH, LOW, TOP, BOTTOM = range(5)
+#: The sides: no limit acts, the greatest or least current, the greatest or least voltage, and a
+#: full battery that blocks the current.
+SIDES = FREE, HIGH, LOW, TOP, BOTTOM, BLOCKED = range(6)
 #: V: a command this close to a limit is not beyond it, so that rounding is no saturation.
 _SLACK = 1e-6
 #: What can keep a DGU from following its law.
@@ -35,6 +37,8 @@ class CurrentLimits:
     low: Signal = -math.inf
     #: 0 where an empty battery has cut itself off, and otherwise 1.
     connected: Signal = 1.0
+    #: A: 0 for a full battery. The current stays above this, whatever the switches do.
+    floor: Signal = -math.inf
 
 
 def current_limits(least: float | None, greatest: float | None) -> tuple[float, float]:
@@ -54,25 +58,38 @@ def limiter_voltage(r: Signal, l: Signal, omega_c: Signal, i: Signal, limit: Sig
     return r * i + l * omega_c * (limit - i)
 
 
-def side_of(free: Floats, high: Floats, low: Floats, top: Floats, bottom: Floats) -> Ints:
-    """Which value acts in clip(clip(free, low, high), bottom, top)."""
+def side_of(
+    free: Floats, high: Floats, low: Floats, top: Floats, bottom: Floats, floor: Floats
+) -> Ints:
+    """Which value acts in max(clip(clip(free, low, high), bottom, top), floor)."""
     inner = within(free, low, high)
     side = np.zeros(inner.shape, dtype=np.intp)  # FREE. Each line below overrides those before it.
     side[free < low - _SLACK] = LOW
     side[(free > high + _SLACK) | (low == high)] = HIGH
     side[inner < bottom - _SLACK] = BOTTOM
     side[inner > top + _SLACK] = TOP
+    side[floor > top + _SLACK] = BLOCKED
     return side
 
 
-def side_thresholds(side: Ints, by_limiter: Bools, bounds: Floats) -> Floats:
-    """V: for u = clip(clip(command, base + low, base + high), bottom, top), where each side holds.
+def side_margins(
+    free: Floats, high: Floats, low: Floats, top: Floats, bottom: Floats, floor: Floats
+) -> Floats:
+    """V: differences of the same values, stacked. The side holds while none changes its sign."""
+    inner, pinned = within(free, low, high), np.where(low == high, np.inf, 0.0)
+    return np.array(
+        [free - high + pinned, free - low + pinned, inner - top, inner - bottom, floor - top]
+    )
 
-    `bounds` are high, low, top and bottom. `by_limiter` marks those at a voltage limit that the
-    current limiter, and not the law, asks to pass. The result has the least and the greatest
+
+def side_thresholds(side: Ints, by_limiter: Bools, bounds: Floats) -> Floats:
+    """V: where each side holds, if the current limits are given as voltages above a base.
+
+    `bounds` are high, low, top, bottom and floor. `by_limiter` marks those at a voltage limit that
+    the current limiter, and not the law, asks to pass. The result has the least and the greatest
     value of the command, of the base and of the command less the base, as (DGUs, 3, 2).
     """
-    high, low, top, bottom = bounds
+    high, low, top, bottom, floor = bounds
     far = np.full(len(side), np.inf)
     anywhere = -far, far
     with np.errstate(invalid="ignore"):  # Infinite limits give NaN, but only on unused sides.
@@ -82,14 +99,15 @@ def side_thresholds(side: Ints, by_limiter: Bools, bounds: Floats) -> Floats:
             LOW: [anywhere, (bottom - low, top - low), (-far, low)],
             TOP: np.where(
                 by_limiter,
-                [anywhere, (top - low, far), anywhere],
-                [(top, far), (top - high, far), anywhere],
+                [anywhere, (top - low, top - floor), anywhere],
+                [(top, far), (top - high, top - floor), anywhere],
             ),
             BOTTOM: np.where(
                 by_limiter,
                 [anywhere, (-far, bottom - high), anywhere],
                 [(-far, bottom), (-far, bottom - low), anywhere],
             ),
+            BLOCKED: [anywhere, (top - floor, far), anywhere],
         }
     chosen = np.choose(side, [np.array(ranges[each]) for each in SIDES])
     thresholds: Floats = chosen.transpose(2, 0, 1) + np.array([-_SLACK, _SLACK])
@@ -136,16 +154,19 @@ class Limits:
         bounds = np.where(self._keys["enabled"], [high, low], 0.0)
         bounds = np.where(batteries.empty, np.minimum(bounds, 0.0), bounds)
         high, low = np.where(batteries.full, np.maximum(bounds, 0.0), bounds)
-        self.in_force = CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0))
-        #: A row for each of HIGH, LOW, TOP and BOTTOM, with the value of that limit.
-        self.values = np.array([high, low, self._top, self._bottom])
+        floor = np.where(batteries.full, 0.0, -np.inf)
+        self.in_force = CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0), floor)
+        #: A row for each side after FREE, with the value of that limit.
+        self.values = np.array([high, low, self._top, self._bottom, floor])
         self.any = bool(np.isfinite(self.values).any())
 
     @property
     def at_zero_current(self) -> Bools:
         """Those that a current limit of 0 holds."""
-        high, low = self.in_force.high, self.in_force.low
-        held: Bools = ((self.side == HIGH) & (high == 0)) | ((self.side == LOW) & (low == 0))
+        side, high, low = self.side, self.in_force.high, self.in_force.low
+        held: Bools = (
+            (side == BLOCKED) | ((side == HIGH) & (high == 0)) | ((side == LOW) & (low == 0))
+        )
         return held
 
     def cause(self, k: int) -> Cause | None:
@@ -155,6 +176,8 @@ class Limits:
             return None
         if side in (TOP, BOTTOM):
             return "source_voltage"
+        if side == BLOCKED:
+            return "full"
         if not self._keys["enabled"][k]:
             return "disabled"
         if side == HIGH and self.batteries.empty[k]:

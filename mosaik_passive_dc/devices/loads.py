@@ -141,10 +141,6 @@ class Sinks:
         """The linearisation."""
         return Tangent.through(voltage, self.drawn(voltage), self.slope(voltage))
 
-    def rising_slope(self, voltage: Floats) -> Floats:
-        """S: a stand-in for the slope that is never negative. For a power load it is the chord."""
-        return np.maximum(np.maximum(self.chord(voltage), self.slope(voltage)), 0.0)
-
     def _demand_at(self, voltage: Floats) -> Demand:
         if self._may_curtail(voltage):
             return self.demand.curtailed(kept_share(voltage, self.max_voltage))
@@ -159,14 +155,6 @@ class Sinks:
             voltage
         )
         return withheld
-
-    def unserved(self, voltage: Floats, nominal: Floats) -> Floats:
-        """W: below min_voltage, how much less each gets than it asks for at its nominal voltage."""
-        low = voltage < self.min_voltage
-        if not low.any():
-            return np.zeros(voltage.shape)
-        lacking = self.demand.watts(nominal) - voltage * self.drawn(voltage)
-        return np.where(low, np.maximum(lacking, 0.0), 0.0)
 
     # The thresholds
 

@@ -31,7 +31,8 @@ from mosaik_passive_dc.model.fields import (
     Watts,
 )
 
-_DEFAULT_SOC = 0.5
+#: The keys that only a battery has.
+_BATTERY_KEYS = ("initial_soc", "efficiency", "hold_soc")
 #: By a key that chooses the passive law's gains, the keys that it leaves without effect.
 _REPLACED_KEYS = {
     "gains": ("decay_rate", "bandwidth", "control_cost", "damping"),
@@ -108,8 +109,12 @@ class Converter(Controlled):
     """Hz: of the controller, which acts one period after it measures. Default: continuous."""
     energy_capacity: Annotated[Joules, Positive] | None = None
     """J: makes it a battery."""
-    initial_soc: Annotated[Number, Field(ge=0, le=1)] = _DEFAULT_SOC
+    initial_soc: Annotated[Number, Field(ge=0, le=1)] = 0.5
     """A battery's state of charge at time 0, from 0 to 1."""
+    efficiency: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    """A battery's, each way: the part of the energy that arrives, in charging and discharging."""
+    hold_soc: Flag = False
+    """If true, a battery stays at its initial_soc, whatever it gives or takes."""
     rating: Annotated[Amperes, Positive] | None = None
     """A: the weight in current sharing."""
     initial_current: Amperes | None = None
@@ -133,11 +138,12 @@ class Converter(Controlled):
                 f"initial_current = {self.initial_current:g} is outside the current limits "
                 f"{low:g} to {high:g}; move it inside, or widen them"
             )
-        if self.energy_capacity is None and self.initial_soc != _DEFAULT_SOC:
-            raise ValueError(
-                f"initial_soc = {self.initial_soc:g} needs an energy_capacity; add one or remove "
-                "the key"
-            )
+        for key in _BATTERY_KEYS if self.energy_capacity is None else ():
+            if (value := getattr(self, key)) != Converter.model_fields[key].default:
+                said = "true" if value is True else f"{value:g}"
+                raise ValueError(
+                    f"{key} = {said} needs an energy_capacity; add one or remove the key"
+                )
         return self
 
     @model_validator(mode="after")

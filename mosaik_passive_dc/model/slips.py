@@ -27,6 +27,7 @@ _OTHER_NAMES = {
     "sample_rate": "sampling_rate sample_time f_s fs",
     "energy_capacity": "capacity energy",
     "initial_soc": "soc SOC",
+    "efficiency": "eta",
     "from_bus": "from bus",
     "to_bus": "to",
     "bus": "node",

@@ -145,8 +145,8 @@ def window_tables(windows: WindowReport | None, most: int) -> list[Listing]:
     tables = [
         Listing("Windows", ("element", "window of tau"), rows),
         listing(
-            "The largest power that the windows cover",
-            ("load", "covered up to"),
+            "The largest power that the windows cover, for small disturbances only",
+            ("load", "covered (small-signal) up to"),
             windows["covered_power"].items(),
             lambda pair: (pair[0], "nothing" if pair[1] is None else quantity(pair[1], "W")),
             most,

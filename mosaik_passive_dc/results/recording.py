@@ -22,6 +22,7 @@ from mosaik_passive_dc.dynamics.exchange.traces import (
     SourceTrace,
     StepTrace,
 )
+from mosaik_passive_dc.dynamics.network import ledger
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import TIME
 from mosaik_passive_dc.model.events import Event, Timeline
@@ -104,8 +105,8 @@ class Recording:
         self.steps = 0
         #: The end of the last step.
         self.tick = -1
-        #: The energies of the loads so far, as in a `NetworkTrace`.
-        self.ledger: str | None = None
+        #: The traces of the last step, which hold the accounts so far.
+        self._last: tuple[NetworkTrace, list[SourceTrace]] | None = None
         self._block: list[tuple[StepTrace, list[str], Floats, list[float]]] = []
         self._extras: list[float] = []
         #: s: the time of the table's last row.
@@ -125,8 +126,7 @@ class Recording:
         if step := network.get("step"):
             if "islands" in network:
                 self._islands = unpack(network["islands"])
-            self.ledger = network.get("ledger")
-            self.tick = step["end"]
+            self.tick, self._last = step["end"], (network, traces)
             values: list[str] = [network["values"], *(trace["values"] for trace in traces)]
             self._block.append((step, values, self._islands, [*self._extras, *extras]))
             if len(self._block) >= self._block_size:
@@ -139,6 +139,7 @@ class Recording:
         grid, subject = network["grid"], self.subject
         self._order = sorted(sources)
         traces = [sources[key] for key in self._order]
+        self._source_names = [trace["names"] for trace in traces]
         signals = Signals(grid, traces)
         if late := [name for name in grid["dgus"] if name not in signals.of_dgu]:
             raise InputError(f"{late[0]}: was connected after record(...); call record last.")
@@ -186,6 +187,24 @@ class Recording:
                 self.table.append(block)
                 if self._outlet:
                     self._outlet.write(block)
+
+    @property
+    def ledger(self) -> Floats:
+        """The rows of the network's `Ledger` so far."""
+        assert self.signals is not None and self._last is not None
+        grid, packed = self.signals.grid, self._last[0].get("ledger")
+        shape = len(ledger.ROWS), len(grid["loads"]) + len(grid["buses"])
+        return unpack(packed).reshape(shape) if packed else np.zeros(shape)
+
+    @property
+    def battery_loss(self) -> dict[str, float]:
+        """J by DGU: what its battery's efficiency has cost so far, if anything."""
+        assert self._last is not None
+        found: dict[str, float] = {}
+        for names, trace in zip(self._source_names, self._last[1], strict=True):
+            losses = unpack(trace.get("battery_loss", "")).tolist()
+            found |= {name: joules for name, joules in zip(names, losses, strict=False) if joules}
+        return found
 
     @property
     def complete(self) -> bool:

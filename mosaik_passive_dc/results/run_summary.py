@@ -15,6 +15,7 @@ from mosaik_passive_dc.results.summary import (
     EnergyTotals,
     EventMetrics,
     Excursion,
+    LoadSupply,
     SharingHistory,
     Skipped,
     TimeSpent,
@@ -51,6 +52,7 @@ class RunSummary:
     voltage_range: VoltageRange | None
     excursions: list[Excursion]
     unsupplied: list[Unsupplied]
+    loads: dict[str, LoadSupply]
     events: list[EventMetrics]
     peak_currents: dict[str, list[float]]
     breakers: list[Breaker]
@@ -59,6 +61,8 @@ class RunSummary:
     energy: dict[str, float]
     curtailed: dict[str, float]
     unserved: dict[str, float]
+    prevented: dict[str, float]
+    battery_loss: dict[str, float]
     energy_totals: EnergyTotals | None
     windows: WindowReport | None
     sharing_error: float | None
@@ -95,6 +99,7 @@ class RunSummary:
             voltage_range=plain.get("voltage_range"),
             excursions=plain.get("excursions", []),
             unsupplied=plain.get("unsupplied", []),
+            loads=plain.get("loads", {}),
             events=[_FIRST_RELEASE_EVENT | event for event in plain.get("events", ())],
             peak_currents=plain.get("peak_currents", {}),
             breakers=plain.get("breakers", []),
@@ -103,6 +108,8 @@ class RunSummary:
             energy=plain.get("energy", {}),
             curtailed=plain.get("curtailed", {}),
             unserved=plain.get("unserved", {}),
+            prevented=plain.get("prevented", {}),
+            battery_loss=plain.get("battery_loss", {}),
             energy_totals=plain.get("energy_totals"),
             windows=plain.get("windows"),
             sharing_error=plain.get("sharing_error"),

@@ -94,6 +94,15 @@ class Skipped(TypedDict):
     elements: list[str]
 
 
+class LoadSupply(TypedDict):
+    """How a load was supplied: its bus's extremes in V, and a time in s."""
+
+    lowest_voltage: float
+    highest_voltage: float
+    #: For how long it asked for power below its min_voltage.
+    time_without_supply: float
+
+
 class EnergyTotals(TypedDict):
     """J: supplied + generated = consumed + lost + stored."""
 
@@ -104,6 +113,9 @@ class EnergyTotals(TypedDict):
     stored: float
     curtailed: float
     unserved: float
+    prevented: float
+    #: It arises behind the DGUs' terminals, and so is no part of that balance.
+    battery_loss: float
 
 
 class LinkOutage(TypedDict):
@@ -149,6 +161,7 @@ class SummaryFile(TypedDict):
     voltage_range: VoltageRange | None
     excursions: list[Excursion]
     unsupplied: list[Unsupplied]
+    loads: dict[str, LoadSupply]
     events: list[EventMetrics]
     #: For each line: its current of largest size, and the time of it.
     peak_currents: dict[str, list[float]]
@@ -161,6 +174,8 @@ class SummaryFile(TypedDict):
     energy: dict[str, float]
     curtailed: dict[str, float]
     unserved: dict[str, float]
+    prevented: dict[str, float]
+    battery_loss: dict[str, float]
     energy_totals: EnergyTotals
     windows: WindowReport | None
     sharing_error: NotRequired[float | None]

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import functools
 import importlib.metadata
+import math
 import platform
 from typing import Any, cast
 
 import numpy as np
 import scipy
 
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design_summary import designs_to_dicts
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.dynamics.exchange.traces import GridTrace
+from mosaik_passive_dc.dynamics.network.ledger import TAKEN, WITHOUT_SUPPLY
 from mosaik_passive_dc.results.measures.meters import Meters
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
 from mosaik_passive_dc.results.recording import Recording
-from mosaik_passive_dc.results.summary import SummaryFile
+from mosaik_passive_dc.results.summary import LoadSupply, SummaryFile
 from mosaik_passive_dc.verdict.statement import statement
 
 
@@ -38,7 +42,8 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
     saturation, limits = journal.time_at_limits(end)
     peaks = meters.extremes.furthest(signals.lines).T.tolist()
     cut = ((each["line"], each["energy"]) for each in journal.breakers)
-    energies = meters.energy.totals(recording.ledger, cut)
+    ledger, battery_loss = recording.ledger, recording.battery_loss
+    energies = meters.energy.totals(ledger, cut, math.fsum(battery_loss.values()))
     excursions = meters.excursions.found if meters.excursions else []
     summary: SummaryFile = {
         "product": PRODUCT,
@@ -53,8 +58,9 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
             stability=journal.stability,
             windows=journal.windows,
             optimal=all(design.optimal for design in designs),
-            near_equilibria=recording.ledger is not None,
+            near_equilibria=bool(ledger[TAKEN].any()),
             secondary=sharing is not None,
+            collapsed=journal.collapsed,
         ),
         "warnings": journal.warnings,
         "tolerance": float(unpack(grid["tolerance"]).max()),
@@ -64,6 +70,7 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         },
         "excursions": sorted(excursions, key=lambda each: each["start"]),
         "unsupplied": journal.unsupplied,
+        "loads": _loads(meters, grid, ledger),
         "events": meters.events(),
         "peak_currents": dict(zip(grid["lines"], peaks, strict=True)),
         "breakers": journal.breakers,
@@ -73,6 +80,8 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         "energy": energies.energy,
         "curtailed": energies.curtailed,
         "unserved": energies.unserved,
+        "prevented": energies.prevented,
+        "battery_loss": battery_loss,
         "energy_totals": energies.totals,
         "windows": journal.windows,
         "dgus": designs_to_dicts(subject.designs),
@@ -85,6 +94,17 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         summary["sharing_error"] = sharing.sharing_error
         summary["sharing"] = sharing.history
     return cast(dict[str, Any], summary)
+
+
+def _loads(meters: Meters, grid: GridTrace, ledger: Floats) -> dict[str, LoadSupply]:
+    low, high = meters.extremes.low.tolist(), meters.extremes.high.tolist()
+    seconds = ledger[WITHOUT_SUPPLY].tolist()
+    return {
+        name: LoadSupply(
+            lowest_voltage=low[bus], highest_voltage=high[bus], time_without_supply=seconds[k]
+        )
+        for k, (name, bus) in enumerate(zip(grid["loads"], grid["load_buses"], strict=True))
+    }
 
 
 def _closing_warnings(meters: Meters, end: float, may_settle: bool) -> list[str]:

@@ -16,9 +16,13 @@ from mosaik_passive_dc.dynamics.network.stepping.diagnostics import bare_load_te
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.nodal.circuit import Circuit, Layout
 from mosaik_passive_dc.verdict import supply
-from mosaik_passive_dc.verdict.equilibrium import Equilibria, Equilibrium
+from mosaik_passive_dc.verdict.flow.equilibrium import Equilibria, Equilibrium, Shortfall
+from mosaik_passive_dc.verdict.flow.source_curves import (
+    NoEquilibriumError,
+    SearchFailedError,
+    SourceCurves,
+)
 from mosaik_passive_dc.verdict.modes.pencil import Mode
-from mosaik_passive_dc.verdict.source_curves import NoEquilibriumError, SourceCurves
 from mosaik_passive_dc.verdict.stability import LEVELS, Stability
 
 #: An input that changes a value by this part makes a new equilibrium worth checking.
@@ -52,6 +56,10 @@ class StabilityCheck:
         self.latest: Finding | None = None
         #: The buses that have had a DGU in their island.
         self._ever_joined = np.zeros(layout.size, dtype=bool)
+        #: The loads that have been above their min_voltage.
+        self._ever_supplied = np.zeros(len(layout.load_bus), dtype=bool)
+        #: The shortfall at the latest equilibrium, until the grid gets there.
+        self._threat: Shortfall | None = None
         #: The circuit and the DGUs' settings at the latest equilibrium.
         self._examined: tuple[Circuit, Floats] | None = None
 
@@ -63,16 +71,19 @@ class StabilityCheck:
             raise InputError(f"At t = 0 s, {error}.") from None
         if steady.shortfall:
             raise InputError(
-                f"{steady.shortfall}{self._limit_advice(circuit, steady.point)}, or set "
-                'start = "zero" to run it as it is.'
+                f"{supply.shortfall_text(steady.shortfall)}; {self._remedy(circuit, steady.point)}"
+                ', or set start = "zero" to run it as it is.'
             )
         return steady
 
-    def _limit_advice(self, circuit: Circuit, at: Point) -> str:
-        """The end of a shortfall's message, if DGUs are at their limits."""
+    def _remedy(self, circuit: Circuit, at: Point) -> str:
+        """For a shortfall. It names the DGUs that are at their limits."""
         limited = self.curves.impedances(at.waves(circuit))[1] & self.curves.delivering
         names = [self.curves.names[k] for k in np.flatnonzero(limited)[:_MOST_NAMED]]
-        return f", or raise max_current or source_voltage of {', '.join(names)}" if names else ""
+        remedy = "lower the load or the resistances"
+        if names:
+            remedy += f", or raise max_current or source_voltage of {', '.join(names)}"
+        return remedy
 
     def has_drifted(self, circuit: Circuit) -> bool:
         """Whether inputs have moved a load, setpoint or limit by 1 % since the last equilibrium."""
@@ -101,26 +112,31 @@ class StabilityCheck:
     ) -> Finding | None:
         """Find where the grid goes from `voltages`, unless that is `known`, and check it there."""
         layout, previous = circuit.layout, self.latest
-        self.latest = None
+        self.latest = self._threat = None
+        if voltages is not None:
+            self._ever_supplied |= voltages[layout.load_bus] >= layout.min_voltage
         if is_event:
             self._ever_joined |= np.isin(circuit.islands, circuit.islands[layout.dgu_bus])
         near = previous.equilibrium.point if previous and not is_event else None
         try:
             at = known or self.equilibria.find(circuit, voltages, near)
         except NoEquilibriumError as error:
-            text = f"From t = {time:g} s there is no equilibrium. {error}."
+            failed = isinstance(error, SearchFailedError)
+            said = "the search for an equilibrium failed" if failed else "there is no equilibrium"
+            text = f"From t = {time:g} s {said}. {error}."
             self._notes.warn("equilibrium", str(error), text, certified=False)
             self._weaken("unknown")
             return None
-        self._examined = circuit, self.curves.settings
+        self._examined, self._threat = (circuit, self.curves.settings), at.shortfall
         models, limited = self.curves.impedances(at.point.waves(circuit))
         impedances = tuple(model for model in models if model)
         if len(impedances) < len(models):  # Another simulator decides where it goes.
             self._weaken("unknown")
             return None
         if at.shortfall:
-            text = f"From t = {time:g} s, {at.shortfall}{self._limit_advice(circuit, at.point)}."
-            self._notes.warn("shortfall", at.shortfall.partition(" = ")[0], text, certified=False)
+            said, remedy = supply.shortfall_text(at.shortfall), self._remedy(circuit, at.point)
+            text = f"From t = {time:g} s, {said} if nothing else changed; {remedy}."
+            self._notes.warn("shortfall", at.shortfall.name, text, certified=False)
         there = at.point.state[: layout.size]
         passive = self._ports.passive and not limited.any()
         if len(circuit.sinks.loads) and (passive or len(circuit.bare)):
@@ -174,6 +190,16 @@ class StabilityCheck:
         windows = self.stability.report() if with_windows else None
         self._notes.append({"kind": "stability", "level": self.level, "windows": windows})
 
+    def check_collapse(self, layout: Layout, time: float, voltages: Floats) -> None:
+        """Report it once the loads that cannot be supplied have sunk below their min_voltage."""
+        if (threat := self._threat) is None:
+            return
+        if (voltages[layout.load_bus] < layout.min_voltage)[threat.loads].all():
+            text = f"{threat.name} collapses: by t = {time:g} s it is under its min_voltage."
+            self._notes.warn("collapse", threat.name, text, certified=False)
+            self._notes.append({"kind": "collapse"})
+            self._threat = None
+
     def check_loads(self, circuit: Circuit, times: Floats, voltages: Floats) -> None:
         """Warn of buses whose loads, taken together, are not passive at these voltages."""
         if not len(circuit.sinks.loads) or not self._notes.would_warn("passivity"):
@@ -216,6 +242,8 @@ class StabilityCheck:
             if not self._notes.would_warn("supply"):
                 break
             if load["state"] == "collapsed":
+                if self._ever_supplied[k]:  # One that never was may still be rising.
+                    self._notes.append({"kind": "collapse"})
                 missed = self._missed_voltage(layout, k)
                 text = supply.collapsed_text(load, layout.min_voltage[k], missed)
                 self._notes.warn("supply", k, text, certified=missed is None)

@@ -175,6 +175,8 @@ def design_report(scenario: Scenario) -> DesignReport:
         optimal=all(design.optimal for design in designs),
         near_equilibria=has_power,
         secondary=scenario.secondary is not None,
+        # The last equilibrium lasts. Of the others, only a run can tell.
+        collapsed=True if grid.check.latest and grid.check.latest.equilibrium.shortfall else None,
     )
     texts = [*scenario.warnings, *(note["text"] for note in warnings)]
     secondary = predict_sharing(scenario, grid.designs) if scenario.secondary else None

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from mosaik_passive_dc.arrays import Complexes, Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Terminals, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
@@ -16,20 +12,12 @@ from mosaik_passive_dc.dynamics.network.network import Network
 from mosaik_passive_dc.dynamics.network.stepping.disturbances import NextOperatingPoint
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.nodal.linear import totals
-from mosaik_passive_dc.verdict.check import Finding, StabilityCheck
-from mosaik_passive_dc.verdict.equilibrium import Equilibrium
+from mosaik_passive_dc.verdict.check import StabilityCheck
+from mosaik_passive_dc.verdict.flow.equilibrium import Equilibrium
+from mosaik_passive_dc.verdict.transient.bound import ModalForms, TransientBound
 
 #: An island below this part of its voltage level is dead.
 _DEAD = 1e-3
-#: Modes that decay by this many time constants in a step are not computed again for other loads.
-_LONG_GONE = 1000
-_KEPT_MODES = 16
-#: A DGU has left a limit if its conductance at rest has risen by this factor.
-_RELEASE = 2
-#: 1/s: stands for a rate or a frequency beyond any in the grid.
-_VERY_FAST = 1e12
-#: Floors under the slope of a stiff source's characteristic, and under a current, in divisions.
-_LEAST_SLOPE, _LEAST_CURRENT = 1e-9, 1e-30
 
 
 class StabilityMonitor:
@@ -43,21 +31,18 @@ class StabilityMonitor:
         skipping: float | None,
         notes: Notes,
     ) -> None:
-        self._network, self._check, self._skipping, self._notes = network, check, skipping, notes
+        self._network, self._check, self._notes = network, check, notes
+        self._forms = ModalForms(skipping) if skipping else None
         #: The steady start, with what it was found for. It need not be found again.
         self._start: tuple[Circuit, list[Terminals], Equilibrium] | None = None
         if steady is not None and (steady.point.state == network.state).all():
             self._start = network.circuit, list(network.ports.terminals), steady
-        self._modes: dict[object, tuple[Complexes, bool]] = {}
-        #: At the last stable equilibrium: the DGUs' models, and their conductances at rest.
-        self._impedances: Sequence[Impedance] = ()
-        self._conductances: Floats = np.zeros(len(network.dgu_currents))
 
     def examine(self, disturbance: Disturbance) -> NextOperatingPoint | None:
         """Check the new equilibrium. Return None if an input has changed too little for that."""
         network, is_event = self._network, disturbance == "event"
         circuit, ports = network.circuit, network.ports
-        if not (is_event or self._skipping):
+        if not (is_event or self._forms):
             harmless = ports.passive and not ports.limited and not len(circuit.sinks.loads)
             if harmless or not self._check.has_drifted(circuit):
                 return None
@@ -68,8 +53,7 @@ class StabilityMonitor:
             return NextOperatingPoint()
         point = finding.equilibrium.point
         target = NextOperatingPoint(point, stable=finding.level not in ("unstable", "unknown"))
-        unique = not self._keeps_overshoot()
-        if is_event and unique:
+        if is_event and not self._keeps_overshoot():
             voltages = pack(point.state[: circuit.layout.size])
             self._notes.append({"kind": "target", "tick": network.now, "voltages": voltages})
         if is_event and not len(circuit.sinks.loads) and not finding.limited.any():
@@ -77,11 +61,9 @@ class StabilityMonitor:
             cost = float(storage @ (network.state - point.state) ** 2) / 2
             self._notes.append({"kind": "cost", "tick": network.now, "cost": cost})
             target = target._replace(cost_wanted=True)
-        if self._skipping and target.stable:
-            target = self._with_regime_change(target, finding)
-            if unique:
-                modes, incomplete = self._find_modes(finding, self._skipping)
-                target = target._replace(modes=modes, modes_incomplete=incomplete)
+        if self._forms and target.stable and not is_event:
+            bound = TransientBound(network, finding, self._check.curves, self._forms)
+            target = target._replace(transient=bound)
         return self._with_rising_islands(target, finding.equilibrium)
 
     def _take_start(self) -> Equilibrium | None:
@@ -91,23 +73,6 @@ class StabilityMonitor:
         (circuit, terminals, steady), self._start = self._start, None
         unchanged = circuit is self._network.circuit and terminals == self._network.ports.terminals
         return steady if unchanged else None
-
-    def _with_regime_change(
-        self, target: NextOperatingPoint, finding: Finding
-    ) -> NextOperatingPoint:
-        network, point = self._network, finding.equilibrium.point
-        if finding.impedances == self._impedances and not network.ports.provisional:
-            return target
-        slope = self._check.curves.tangents(point.waves(network.circuit))[0]
-        conductances = (1 - slope) / np.maximum(slope, _LEAST_SLOPE)
-        released = conductances > _RELEASE * np.abs(self._conductances)
-        self._impedances, self._conductances = finding.impedances, conductances
-        # Until a DGU leaves its limit, what it will then take over charges the capacitors.
-        taken_over = np.abs(point.dgu_currents - network.dgu_currents)[released].min(initial=np.inf)
-        moves = np.abs(point.state[: network.layout.size] - network.voltages)
-        charge = self._check.equilibria.capacitance @ moves
-        drift_time = float(charge / max(taken_over, _LEAST_CURRENT))
-        return target._replace(regime_changes=True, drift_time=drift_time)
 
     def _keeps_overshoot(self) -> bool:
         """Whether an island has sources but nothing that draws, and so keeps any overshoot."""
@@ -128,11 +93,12 @@ class StabilityMonitor:
         network, circuit, layout = self._network, self._network.circuit, self._network.layout
         dead, voltages = _DEAD * layout.nominal, network.voltages
         rising = at.generating & (np.abs(voltages) < dead) & (at.point.state[: layout.size] > dead)
+        # Each island grows at the rate of its negative conductance over its capacitance.
+        farads = totals(circuit.islands, network.capacitance, layout.size)
+        siemens = totals(circuit.islands, circuit.incremental(voltages[:, None])[:, 0], layout.size)
+        rising &= siemens[circuit.islands] < 0
         if not rising.any():
             return target
-        # Each island grows at the rate of its negative conductance over its capacitance.
-        farads = totals(circuit.islands, self._check.equilibria.capacitance, layout.size)
-        siemens = totals(circuit.islands, circuit.incremental(voltages[:, None])[:, 0], layout.size)
         islands = circuit.islands[rising & layout.stores]
         if len(islands):
             text = (
@@ -143,29 +109,8 @@ class StabilityMonitor:
         growth = float((-siemens[islands] / farads[islands]).max(initial=0))
         return target._replace(rising=rising, growth=growth)
 
-    def _find_modes(self, finding: Finding, step: float) -> tuple[Complexes, bool]:
-        """The modes, and whether some are missing."""
-        circuit, layout = self._network.circuit, self._network.layout
-        regime = circuit.closed.tobytes(), finding.impedances
-        if regime in self._modes:
-            return self._modes[regime]
-        voltages = finding.equilibrium.point.state[: layout.size]
-        modes = self._check.stability.modes(circuit, voltages, finding.impedances)
-        incomplete = modes is None
-        if modes is None:  # Too many: the DGUs' own, and the least that a line's ringing decays.
-            coils = layout.rl_lines.only(circuit.closed & layout.rl_lines.inductive)
-            rates = 1 / coils.time_constant()
-            ringing = complex(-rates.min(initial=_VERY_FAST) / 2, _VERY_FAST)
-            poles = [model.poles for model in set(finding.impedances)]
-            modes = np.unique(np.concatenate([*poles, [ringing]]))
-        if len(self._modes) > _KEPT_MODES:
-            self._modes.clear()
-        if (modes.real * step < -_LONG_GONE).all():
-            self._modes[regime] = modes, incomplete
-        return modes, incomplete
-
     def check_step(self, step: StepTrace) -> None:
-        """Check the loads' passivity along a step that stands."""
+        """Check the loads' passivity and supply along a step that stands."""
         network, length = self._network, step["end"] - step["origin"]
         circuit, states, _ = network.last
         if len(circuit.sinks.loads):
@@ -174,6 +119,7 @@ class StabilityMonitor:
             ticks = step["origin"] + NODES[accurate] * (length if length > 1 else 0)
             voltages = states[: network.layout.size, accurate]
             self._check.check_loads(circuit, network.clock.seconds(ticks), voltages)
+            self._check.check_collapse(network.layout, network.time, network.voltages)
 
     def before_event(self) -> None:
         """Note which loads the last event has left without supply."""

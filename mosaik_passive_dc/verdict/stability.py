@@ -98,9 +98,12 @@ class _Configuration:
         # The sampled mode's frequency is an alias, so the continuous one is better to report.
         return exact if mode is None else mode
 
-    def eigenvalues(self, conductance: Floats, most_states: int) -> Complexes | None:
-        """1/s: all finite ones, or None if there are too many or they are undefined."""
-        if len(self.sources.impedances) > most_states or len(self._pencil.states) > most_states:
+    def eigenvalues(self, conductance: Floats) -> Complexes | None:
+        """1/s: all finite ones, or None if there are too many to list or they are undefined."""
+        if (
+            len(self.sources.impedances) > _LISTED_STATES
+            or len(self._pencil.states) > _LISTED_STATES
+        ):
             return None
         try:
             return self._pencil.eigenvalues(conductance)
@@ -162,7 +165,8 @@ class Stability:
         found = Assessment("passive") if passive else self._test(here, conductance, plugged_in)
 
         grid = LinearisedGrid(circuit, voltages, conductance, here.topology, here.sources)
-        self._record.add(grid, plugged_in, names, headroom)
+        covered = found.level in ("passive", "window") and not collapsed
+        self._record.add(grid, plugged_in, names, headroom, covered=covered)
         if collapsed:
             self._record.note_collapse()
         rank = LEVELS.index(found.level), -float(conductance.sum())
@@ -171,19 +175,12 @@ class Stability:
             self._record.changed = True
         return found
 
-    def modes(
-        self, circuit: Circuit, voltages: Floats, impedances: Sequence[Impedance]
-    ) -> Complexes | None:
-        """1/s: all finite eigenvalues, or None if the grid is too large."""
-        conductance = circuit.incremental(voltages[:, None])[:, 0]
-        return self._configuration(circuit, impedances).eigenvalues(conductance, DENSE_STATES)
-
     def report(self) -> WindowReport | None:
         """The windows over all equilibria so far, or None if the last report still holds."""
         if not self._record.changed or self._weakest is None:
             return None
         (level, _), weakest, conductance = self._weakest
-        modes = weakest.eigenvalues(conductance, _LISTED_STATES)
+        modes = weakest.eigenvalues(conductance)
         return self._record.report(
             weakest.topology,
             modes=None if modes is None else _slowest(modes),

@@ -18,14 +18,26 @@ def statement(
     optimal: bool,
     near_equilibria: bool,
     secondary: bool,
+    collapsed: bool | None,
 ) -> str:
-    """For `design`, the terminal and the report alike."""
+    """For `design`, the terminal and the report alike.
+
+    `collapsed` says whether a load does collapse. It is None if that is not known.
+    """
     text = _by_theorem(optimal, near_equilibria) if certified else _otherwise(stability, windows)
-    if windows and windows["collapses"]:
+    threatens = windows is not None and windows["collapses"]
+    if collapsed:
         text = (
-            "A LOAD COLLAPSES: at an equilibrium it cannot be supplied, and acts as a resistor; "
+            "A LOAD COLLAPSES: it sinks below its min_voltage, and acts as a resistor; see the "
+            f"warnings. With that, the grid is {text}"
+        )
+    elif threatens and collapsed is None:
+        text = (
+            "A LOAD WOULD COLLAPSE at an equilibrium, if that lasts: it cannot be supplied there; "
             f"see the warnings. With that, the grid is {text}"
         )
+    elif threatens:
+        text += " A load would collapse at one equilibrium, which the run does not reach."
     if secondary and stability not in ("unknown", "unstable"):
         text += " This is about fixed setpoints: it does not cover secondary control."
     return text

@@ -7,7 +7,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.notes import Unsupplied
 from mosaik_passive_dc.nodal.circuit import Circuit
-from mosaik_passive_dc.verdict.source_curves import SourceCurves
+from mosaik_passive_dc.verdict.flow.equilibrium import Shortfall
+from mosaik_passive_dc.verdict.flow.source_curves import SourceCurves
 
 #: A warning names so many open lines, and so many idle DGUs.
 _MOST_NAMED = 3
@@ -67,6 +68,14 @@ def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsuppli
     return (
         f"{found['load']} {state} and gets {_rounded(found['power'], found['demand'])} W at "
         f"{_rounded(found['voltage'], layout.nominal.max())} V: {cause}."
+    )
+
+
+def shortfall_text(found: Shortfall) -> str:
+    """What an equilibrium means for a load that it does not supply."""
+    return (
+        f"{found.name}: {found.asked} cannot be supplied at {found.bus}, which would collapse to "
+        f"{found.voltage:.3g} V"
     )
 
 

@@ -8,12 +8,12 @@ import pytest
 from numpy.polynomial import Legendre, Polynomial
 from scipy.interpolate import pade
 
-from mosaik_passive_dc.dynamics.exchange.collocation import NODES
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES, remainder
 from mosaik_passive_dc.dynamics.network.network import Step
 from mosaik_passive_dc.dynamics.network.ports import Watch
 from mosaik_passive_dc.dynamics.network.stepping.error_estimate import ErrorEstimator
 from mosaik_passive_dc.dynamics.network.stepping.look_ahead import Phase, PlannedStep
-from mosaik_passive_dc.dynamics.network.stepping.skipping import errors_left
+from mosaik_passive_dc.dynamics.network.stepping.skipping.landing import part_left
 from mosaik_passive_dc.dynamics.network.stepping.source_iteration import (
     Convergence,
     SourceIteration,
@@ -121,10 +121,10 @@ def test_looking_ahead_takes_a_tick_for_each_round():
 @pytest.mark.parametrize("mode", [-3.0, -40.0, -5 + 30j, -1e4 + 1e5j])
 def test_what_a_quasi_static_step_leaves_is_that_of_radaus_pade_form(mode):
     above, under = pade([1 / math.factorial(k) for k in range(10)], 5)
-    left = abs(above(2 * mode) / under(2 * mode) - np.exp(2 * mode))
-    by_size, by_slope = errors_left(np.array([mode], dtype=complex), 2.0, 1)
-    assert by_size[0] == pytest.approx(left, rel=1e-6)
-    assert by_slope[0] == pytest.approx(left / (abs(mode) + 0.5), rel=1e-6)
+    assert remainder(np.array([2.0 * mode]))[0] == pytest.approx(above(2 * mode) / under(2 * mode))
+    for count in (1, 3):
+        left = abs((above(2 * mode / count) / under(2 * mode / count)) ** count - np.exp(2 * mode))
+        assert part_left(np.array([mode], dtype=complex), 2.0, count)[0] >= left * (1 - 1e-6)
 
 
 @pytest.mark.parametrize(("degree", "error", "curved"), [(1, 0, False), (3, 0, True), (5, 6, True)])

@@ -26,8 +26,6 @@ def test_a_loads_slope_is_the_derivative_of_its_current_on_every_piece(current, 
 def test_what_the_thresholds_cost():
     volts = np.array([[10.0, 30.0, 49.5, 60.0]])
     assert sink(0, -100).withheld(volts)[0] == pytest.approx([0, 0, 50, 100])
-    # At half its min_voltage it gets a quarter of the 120 W that it takes there.
-    assert sink(1, 100).unserved(volts, np.array([[48.0]]))[0] == pytest.approx([148 - 30, 0, 0, 0])
 
 
 def test_the_matrix_is_that_of_the_textbook():

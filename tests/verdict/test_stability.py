@@ -13,6 +13,7 @@ from mosaik_passive_dc.model.elements import Line, Load
 from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
 from mosaik_passive_dc.verdict import stability
 from mosaik_passive_dc.verdict.modes import sampled
+from mosaik_passive_dc.verdict.modes.pencil import Pencil
 from mosaik_passive_dc.verdict.stability import Stability
 from mosaik_passive_dc.verdict.statement import statement
 from mosaik_passive_dc.verdict.windows.power import CriticalCase
@@ -140,7 +141,7 @@ def test_sources_of_any_order_in_any_states():
         network, voltages = circuit([{**SERVERS, "capacitance": farads}]), np.full(2, 40.0)
         levels.append(Stability().assess(network, voltages, ["dgu"], [source], passive=False).level)
         assert (levels[-1] == "unstable") == (expected.real.max() > 0)
-        found = Stability().modes(network, voltages, [source])
+        found = Pencil(network, [source]).eigenvalues(network.incremental(voltages[:, None])[:, 0])
         assert np.sort(abs(found)) == pytest.approx(np.sort(abs(expected)), rel=1e-5)
     assert min(levels.count(level) for level in ("window", "modes", "unstable")) > 5
 
@@ -160,7 +161,6 @@ def test_a_search_that_finds_nothing_proves_nothing(monkeypatch, farads, level):
     monkeypatch.setattr(stability.Bands, "prove", lambda *_: False)
     network = circuit([{**SERVERS, "capacitance": farads}])
     assert judge(network, feeding(HIGH))[0].level == level
-    assert Stability().modes(network, np.array(feeding(HIGH)), [PAPER]) is None
 
 
 def test_the_report_remembers_sources_that_have_gone_but_not_every_equilibrium():
@@ -180,7 +180,7 @@ def test_the_report_remembers_sources_that_have_gone_but_not_every_equilibrium()
 @pytest.mark.parametrize("level", stability.LEVELS)
 def test_the_statement_claims_what_its_level_has(level):
     report = judge(circuit([{**SERVERS, "capacitance": 5e-5}]), feeding(HIGH))[1]
-    flags = {"optimal": True, "near_equilibria": True, "secondary": False}
+    flags = {"optimal": True, "near_equilibria": True, "secondary": False, "collapsed": False}
     text = statement(certified=False, stability=level, windows=report, **flags)
     assert "not certified" in text.lower()
     assert text.startswith("STABLE") == (level not in ("unknown", "unstable"))

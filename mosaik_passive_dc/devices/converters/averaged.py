@@ -103,8 +103,6 @@ class SpiceNodes(NamedTuple):
     prefix: str
     i: str
     v: str
-    #: 1 while its battery is empty, and otherwise 0. None if it has no battery.
-    empty: str | None
 
 
 class SpiceSwitches(NamedTuple):
@@ -112,9 +110,8 @@ class SpiceSwitches(NamedTuple):
 
     #: The nodes to define, by name.
     nodes: dict[str, str]
-    #: The voltages at the inductor's two ends.
+    #: Times the inductor's current, this is the power that the source gives.
     source_side: str
-    bus_side: str
     #: The u that acts, in the terms of the equivalent buck.
     applied: str
 

@@ -70,12 +70,9 @@ class BoostConverter(AveragedConverter):
 
     def spice_switches(self, at: SpiceNodes, u: str) -> SpiceSwitches:
         n, v, E, ratio = at.prefix, at.v, repr(self.source_voltage), repr(self.current_ratio)
-        switches = f"v({n}m)*{v}"
-        if at.empty:  # An empty battery cuts itself off, so no diode conducts.
-            switches += f"+{at.empty}*max(v({n}want)-{switches},0)"
         nodes = {
             f"{n}want": f"{E}-{ratio}*({u}-{v})",
             f"{n}m": f"min(max(v({n}want)/max({v},{_LEAST_SPICE_VOLTAGE!r}),0),1)",
-            f"{n}s": switches,
+            f"{n}s": f"v({n}m)*{v}",
         }
-        return SpiceSwitches(nodes, E, f"v({n}s)", applied=f"({v}+({E}-v({n}s))/{ratio})")
+        return SpiceSwitches(nodes, E, applied=f"({v}+({E}-v({n}s))/{ratio})")

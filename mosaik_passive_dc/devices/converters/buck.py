@@ -58,4 +58,4 @@ class BuckConverter(AveragedConverter):
     def spice_switches(self, at: SpiceNodes, u: str) -> SpiceSwitches:
         if math.isfinite(self.source_voltage):
             u = f"min(max({u},0),{self.source_voltage!r})"
-        return SpiceSwitches({f"{at.prefix}u": u}, f"v({at.prefix}u)", at.v, applied=u)
+        return SpiceSwitches({f"{at.prefix}u": u}, f"v({at.prefix}u)", applied=f"v({at.prefix}u)")

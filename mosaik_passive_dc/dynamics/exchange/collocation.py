@@ -7,6 +7,8 @@ complex frequencies RATES / h; the other two are their conjugates.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -75,7 +77,16 @@ def extrapolation(fractions: Floats) -> Floats:
     return weights
 
 
+#: The rule's stability function is the [4/5] Padé form of exp(z). These are its polynomials.
+_ABOVE, _UNDER = (
+    [sign**k * math.comb(degree, k) / math.perm(2 * STAGES - 1, k) for k in range(degree + 1)]
+    for sign, degree in ((1, STAGES - 1), (-1, STAGES))
+)
+_PADE = np.array([[*_ABOVE, 0.0], _UNDER]).T
+
+
 def remainder(z: Complexes) -> Complexes:
-    """The stage values of x' = λ x from x = 1, over a step with λ h = z, for each z."""
-    systems = np.eye(STAGES) - z[:, None, None] * INTEGRAL.T
-    return np.linalg.solve(systems, np.ones((len(z), STAGES, 1)))[..., 0].astype(complex)
+    """What a step with λ h = z leaves of x' = λ x from x = 1, for each z."""
+    above, under = (z[:, None] ** np.arange(STAGES + 1) @ _PADE).T
+    left: Complexes = above / under
+    return left

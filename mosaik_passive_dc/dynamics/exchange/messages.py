@@ -51,6 +51,9 @@ class Branch(TypedDict):
     line: list[float]
     #: An `Impedance`, or None where another simulator closes the loop.
     impedance: dict[str, Any] | None
+    #: The regime's signals above its matrix, and its column at rest for the units of `line`.
+    regime: Packed
+    at_rest: Packed
 
 
 class ModelMessage(TypedDict):
@@ -120,8 +123,8 @@ class Port(TypedDict, total=False):
     #: For each watched signal: its weight in volts, whether it jumps with the current, and the
     #: least and greatest value at which the ports hold.
     watch: Packed
-    #: J, for batteries: the least and greatest integral of the product of the first two signals
-    #: at which the ports hold, and how exactly that moment is wanted.
+    #: For batteries, whose power is the product of the first two signals: the least and greatest
+    #: fall of the charge in J at which the ports hold, how exactly, and the efficiency.
     reserve: Packed
     #: Changes whenever `watch`, or Z for a given step length, does.
     version: int
@@ -154,6 +157,8 @@ class Start(TypedDict):
     #: The terminals after all `initial_*` values.
     voltages: Packed
     currents: Packed
+    #: Whether the last watched signals are to be the states, as skipping needs them.
+    watch_states: NotRequired[bool]
 
 
 class Drive(TypedDict):

@@ -96,6 +96,12 @@ class SupplyNote(TypedDict):
     final: bool
 
 
+class CollapseNote(TypedDict):
+    """A load that has a source has sunk below its min_voltage, and stays there."""
+
+    kind: Literal["collapse"]
+
+
 class SkipNote(TypedDict):
     """The transient after a change of these elements was stepped over."""
 
@@ -113,6 +119,7 @@ Note = (
     | TargetNote
     | StabilityNote
     | SupplyNote
+    | CollapseNote
     | SkipNote
 )
 

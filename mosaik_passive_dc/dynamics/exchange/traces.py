@@ -16,6 +16,7 @@ class GridTrace(TypedDict):
     dgus: list[str]
     loads: list[str]
     dgu_buses: list[int]
+    load_buses: list[int]
     #: The lines' resistances, and what each state stores: F for a bus and H for a line.
     resistance: Packed
     storage: Packed
@@ -61,8 +62,7 @@ class NetworkTrace(TypedDict):
     step: NotRequired[StepTrace]
     #: With a step, a row for each stage: bus voltages, line currents, DGU currents, load powers.
     values: NotRequired[Packed]
-    #: J so far, for the loads and then for what is fed in at each bus, in three rows: taken by
-    #: the current and power parts, curtailed, and unserved.
+    #: With a step: the rows of the `Ledger` so far, once it has an entry.
     ledger: NotRequired[Packed]
     #: The label of each bus's island, when it has changed.
     islands: NotRequired[Packed]
@@ -77,3 +77,5 @@ class SourceTrace(TypedDict):
     attributes: NotRequired[list[str]]
     #: With a step, a row for each stage: one attribute of all DGUs after another.
     values: NotRequired[Packed]
+    #: With a step, J so far for each DGU: what its battery's efficiency has cost, if any has one.
+    battery_loss: NotRequired[Packed]

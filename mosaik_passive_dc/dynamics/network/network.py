@@ -10,8 +10,9 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL, STAGES
+from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.network.ledger import Ledger
 from mosaik_passive_dc.dynamics.network.ports import Ports, Which
 from mosaik_passive_dc.dynamics.network.stages import StageSolver
 from mosaik_passive_dc.dynamics.network.start import Point
@@ -19,14 +20,12 @@ from mosaik_passive_dc.dynamics.network.switching import allowed_currents, lost_
 from mosaik_passive_dc.nodal.circuit import Change, Circuit
 
 #: An island that generation is about to raise starts from at least this part of its level.
-_SEED = 1e-9
+SEED = 1e-9
 #: What Newton's method may leave, as a part of the tolerance. A law that feeds the output current
 #: forward magnifies that, and so needs the second.
 _ACCURACY, _ACCURACY_WITH_FEEDFORWARD = 1e-3, 1e-5
 #: A current has been cut if it has fallen by more than this part, and by this many amperes.
 _CUT = 1e-6
-#: The rows of the ledger.
-TAKEN, WITHHELD, UNSERVED = range(3)
 
 
 class Step(NamedTuple):
@@ -63,11 +62,12 @@ class Network:
         self.circuit, self.layout, self.ports = circuit, circuit.layout, ports
         self.state, self.dgu_currents = at
         self.now = 0
+        #: F: at each bus, with its DGUs'.
+        self.capacitance = ports.with_filters(self.layout)
         self.last = TakenStep(circuit, *(np.repeat(each[:, None], STAGES, axis=1) for each in at))
         #: J: for each line, the energy lost in cutting its current.
         self.lost = np.zeros(len(self.layout.lines))
-        #: J: for each load, what its current and power parts took, withheld and did not get.
-        self.ledger: Floats | None = None
+        self.ledger = Ledger(len(self.layout.load_bus))
         self._solver, self._tolerance = StageSolver(self.layout, tolerance), tolerance
         self.clock, self._notes = clock, notes
 
@@ -102,21 +102,7 @@ class Network:
         self.last = TakenStep(self.circuit, self.state[:, None] + step.changes, step.dgu_currents)
         self.state, self.dgu_currents = self.last.states[:, -1], step.dgu_currents[:, -1]
         self.now = step.end
-        if len(self.circuit.sinks.loads):
-            self._book(self.clock.seconds(step.end - step.origin) * INTEGRAL[:, -1])
-
-    def _book(self, weights: Floats) -> None:
-        sinks, layout = self.circuit.sinks, self.layout
-        if self.ledger is None:
-            self.ledger = np.zeros((3, len(layout.load_bus)))
-        voltages = self.last.states[sinks.bus]
-        taken = sinks.drawn(voltages) * voltages
-        self.ledger[TAKEN, sinks.loads] += taken @ weights
-        if sinks.curtails:
-            self.ledger[WITHHELD, sinks.loads] += sinks.withheld(voltages) @ weights
-        if (voltages < sinks.min_voltage).any():
-            unserved = sinks.unserved(voltages, layout.nominal[sinks.bus, None])
-            self.ledger[UNSERVED, sinks.loads] += unserved @ weights
+        self.ledger.book(self.circuit, self.last.states, self.clock.seconds(step.end - step.origin))
 
     def change(self, changes: Sequence[Change]) -> bool:
         """Apply changes at the present step boundary. Return whether any is one."""
@@ -186,7 +172,7 @@ class Network:
         """
         layout, label = self.layout, self.circuit.islands
         sudden = islands & ~np.isin(label, label[layout.stores])
-        least = np.where(islands, _SEED * layout.nominal, -np.inf)
+        least = np.where(islands, SEED * layout.nominal, -np.inf)
         state = np.append(np.maximum(self.voltages, least), self.state[layout.size :])
         jumps = np.append(sudden, sudden[layout.from_bus] & self.circuit.closed)
         self.state = np.where(jumps, equilibrium, state)

@@ -19,6 +19,8 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     stronger,
     unpack,
 )
+from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.linear import totals
 
 Which = Literal["planned", "short"]
 
@@ -65,6 +67,10 @@ class Ports:
         self._ports: Sequence[Port] = ()
         self._versions: tuple[int, ...] = ()
 
+    def with_filters(self, layout: Layout) -> Floats:
+        """F: the capacitance at each bus, with that of its DGUs."""
+        return layout.capacitance + totals(layout.dgu_bus, 1 / self.elastances, layout.size)
+
     def update(self, k: int, terminals: Terminals) -> None:
         """Take new terminals for the k-th message."""
         self.terminals[k] = self.terminals[k] | terminals
@@ -104,14 +110,20 @@ class Ports:
         self.watch = Watch(
             owner, weight, np.flatnonzero(jumps), bounded, low[bounded], high[bounded]
         )
+        ends = itertools.pairwise([0, *itertools.accumulate(map(len, tables))])
+        self._watched_rows = [(slice(*at), size) for at, size in zip(ends, sizes, strict=True)]
         with_reserve = np.repeat(["reserve" in port for port in ports], sizes)
         #: The first watched signal of each DGU that has a `reserve`.
         self.reserving = (np.cumsum(counts) - counts)[with_reserve]
         self.limited = bool(len(bounded) or len(self.reserving))
 
+    def by_group(self, of_watched: Floats) -> list[Floats]:
+        """Split a value for each watched signal by message, with a row for each DGU."""
+        return [of_watched[rows].reshape(dgus, -1) for rows, dgus in self._watched_rows]
+
     def reserves(self) -> Floats:
-        """J: in three rows, the least and the most that each battery may give, and how exactly."""
-        return unpack(*[port.get("reserve", "") for port in self._ports]).reshape(-1, 3).T
+        """The batteries' `reserve`, with a row for each of its four numbers."""
+        return unpack(*[port.get("reserve", "") for port in self._ports]).reshape(-1, 4).T
 
     def step(self, which: Which, seconds: float) -> StepPorts:
         """Join the ports for the planned step, or for the one up to this exchange."""

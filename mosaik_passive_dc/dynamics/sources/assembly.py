@@ -184,5 +184,10 @@ def _limits(names: Sequence[str], converters: Sequence[Converter | None]) -> Lim
         each.kind.command_range(volts) if each else (-math.inf, math.inf)
         for each, volts in zip(converters, supply.tolist(), strict=True)
     ]
-    batteries = Batteries(column("energy_capacity", math.inf), column("initial_soc", 0.0))
+    batteries = Batteries(
+        column("energy_capacity", math.inf),
+        column("initial_soc", 0.0),
+        column("efficiency", 1.0),
+        held=column("hold_soc", 0.0) > 0,
+    )
     return Limits(names, keys, supply, np.array(ranges).T, batteries)

@@ -9,6 +9,7 @@ from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.devices.limits import FREE
 from mosaik_passive_dc.dynamics.exchange.messages import Terminals, unpack_settings
 from mosaik_passive_dc.dynamics.sources.exact.polylines import Polylines
+from mosaik_passive_dc.dynamics.sources.near_rest import NearRest
 
 
 class Characteristics(Protocol):
@@ -27,6 +28,9 @@ class Characteristics(Protocol):
 
     def impedances(self, waves: Floats) -> tuple[list[Impedance | None], Bools]:
         """The small-signal models at these waves, and whether a limit acts."""
+
+    def near_rest(self, waves: Floats) -> NearRest:
+        """How they move near these waves."""
 
     def most_currents(self, voltages: Floats) -> Floats:
         """A: what each gives at these voltages when it is at its max_current."""

@@ -10,7 +10,6 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.devices.device import FILTER_CURRENT
 from mosaik_passive_dc.dynamics.exchange.collocation import (
-    INTEGRAL,
     STAGES,
     extrapolation,
     interpolation,
@@ -26,6 +25,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     unpack,
 )
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
+from mosaik_passive_dc.dynamics.exchange.quadrature import battery_energies
 from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
 from mosaik_passive_dc.dynamics.sources.stepper import Stepper
@@ -73,6 +73,7 @@ class SourceGroup:
     def start(self, start: Start) -> Floats:
         """Set and return the states at time 0, after the `initial_*` values."""
         state = self.state
+        state.watch_states = start.get("watch_states", False)
         if start["steady"] is not None:
             state.x[:] = self.stepper.rest(unpack(start["steady"]))
         for k, source in enumerate(self.sources):
@@ -108,9 +109,9 @@ class SourceGroup:
         self._readings, voltage = self.stepper.read(stages, state.stage_currents)
         if batteries.any:
             power = self._readings[FILTER_CURRENT] * voltage
-            energy = batteries.after(state.seconds_to(state.now) * power @ INTEGRAL)
+            seconds = state.seconds_to(state.now)
+            energy = batteries.give(*battery_energies(power, seconds, batteries.efficiency))
             self._readings = np.concatenate([self._readings, [batteries.state_of_charge(energy)]])
-            batteries.energy = energy[:, -1]
         state.x[:], state.currents = stages[:, -1], state.stage_currents[:, -1]
         state.origin, state.ahead = state.now, None
         self.stepper.step_taken(origin)

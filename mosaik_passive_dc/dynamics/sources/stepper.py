@@ -31,6 +31,8 @@ class GroupState:
     now: int = 0
     #: The step's end, while the network has solved it ahead of the present.
     ahead: int | None = None
+    #: Whether the network wants the states among the watched signals.
+    watch_states: bool = False
 
     @property
     def time(self) -> float:

@@ -64,8 +64,11 @@ class _DGUWriter:
         self._bus = draft.nodes[dgu.bus].inner
         self._i = self._voltage("i")
         self._v = f"v({self._bus})"
-        empty = self._latch_output("empty") if dgu.energy_capacity else None
-        self._nodes = SpiceNodes(self._prefix, self._i, self._v, empty)
+        self._nodes = SpiceNodes(self._prefix, self._i, self._v)
+        # With u = `idle` the current decays to 0. Each `gain` volts more take it one ampere higher.
+        buck = self._buck
+        self._gain = buck.l * current_bandwidth(buck, dgu.current_bandwidth) * self._ratio
+        self._idle = weighted((1, self._v), (buck.r * self._ratio - self._gain, self._i))
         self._bus_current = converter.spice_bus_current(self._nodes)
         #: The current into its capacitor and its bus together.
         self.supplied = weighted((1, self._bus_current), (-dgu.conductance, self._v))
@@ -92,6 +95,9 @@ class _DGUWriter:
         )
         if dgu.sample_rate:
             command = self._delayed(command, 1 / dgu.sample_rate)
+        if dgu.energy_capacity:
+            self._latch("empty", self._voltage("soc"), dgu.initial_soc)
+            self._latch("full", f"(1-{self._voltage('soc')})", 1 - dgu.initial_soc)
         applied = self._power_stage(self._limited(command))
 
         time_unit = self._buck.time_unit
@@ -118,10 +124,7 @@ class _DGUWriter:
 
     def _limited(self, u: str) -> str:
         """u within the current limits. A trip and a battery's ends are limits of 0."""
-        draft, dgu, buck = self._draft, self.dgu, self._buck
-        # With u = `idle` the current decays to 0. Each `gain` volts more take it one ampere higher.
-        gain = buck.l * current_bandwidth(buck, dgu.current_bandwidth) * self._ratio
-        idle = weighted((1, self._v), (buck.r * self._ratio - gain, self._i))
+        draft, dgu, gain, idle = self._draft, self.dgu, self._gain, self._idle
         low, high = self._current_limits()
         for name, function, limit in (("low", "max", low), ("high", "min", high)):
             is_set = np.isfinite(limit.values)
@@ -133,7 +136,7 @@ class _DGUWriter:
             clamped = f"{function}({u},{idle}+{gain!r}*{amperes})"
             u = self._select(f"{name}on", Course(limit.times, is_set.astype(float)), clamped, u)
         u = self._select("on", draft.course(dgu, "enabled"), u, idle)
-        return self._within_charge(u, idle) if dgu.energy_capacity else u
+        return self._within_charge("rated", u) if dgu.energy_capacity else u
 
     def _current_limits(self) -> tuple[Course, Course]:
         """The least and the greatest current over time. NaN stands for no limit."""
@@ -151,17 +154,15 @@ class _DGUWriter:
         blend = f"{weight}*{if_set}+(1-{weight})*{otherwise}"
         return self._draft.named(self._node(f"{name}u"), blend)
 
-    def _within_charge(self, u: str, idle: str) -> str:
+    def _within_charge(self, node: str, u: str) -> str:
         """u, but an empty battery does not discharge, and a full one does not charge."""
-        soc, start = self._voltage("soc"), self.dgu.initial_soc
-        empty = self._latch("empty", soc, start)
-        full = self._latch("full", f"(1-{soc})", 1 - start)
-        u = self._draft.named(self._node("rated"), u)
+        empty, full = (f"(1-{self._voltage(latch)})" for latch in ("emptys", "fulls"))
+        u, idle = self._draft.named(self._node(node), u), self._idle
         allowed = f"{u}-{empty}*max({u}-{idle},0)-{full}*min({u}-{idle},0)"
-        return self._draft.named(self._node("able"), allowed)
+        return self._draft.named(self._node(f"{node}ok"), allowed)
 
-    def _latch(self, name: str, reserve: str, start: float) -> str:
-        """1 from when `reserve` reaches 0 until it has recovered, and otherwise 0.
+    def _latch(self, name: str, reserve: str, start: float) -> None:
+        """Its node falls from 1 to 0 from when `reserve` reaches 0 until it has recovered.
 
         A switch with hysteresis shorts a node that 1 A through 1 Ω would hold at 1 V.
         """
@@ -175,10 +176,6 @@ class _DGUWriter:
             f"S{latch} {output} 0 {control} 0 {model} {'OFF' if start > 0 else 'ON'}",
             f".model {model} SW(vt={-half_width!r} vh={half_width!r} ron=1e-12 roff=1e12)",
         )
-        return self._latch_output(name)
-
-    def _latch_output(self, name: str) -> str:
-        return f"(1-v({self._node(name)}s))"
 
     def _power_stage(self, u: str) -> str:
         """Write the switches, the inductor and the state of charge. Return the u that acts."""
@@ -186,10 +183,18 @@ class _DGUWriter:
         switches = self._converter.spice_switches(self._nodes, u)
         for node, expression in switches.nodes.items():
             draft.named(node, expression)
-        across_inductor = f"{switches.source_side}-{dgu.resistance!r}*{self._i}-{switches.bus_side}"
+        applied = switches.applied
+        if dgu.energy_capacity:  # It also blocks a current that the switches cannot stop.
+            applied = self._within_charge("driven", applied)
+            self._state_of_charge(f"{switches.source_side}*{self._i}")
+        across_inductor = f"{self._ratio!r}*({applied}-{self._v})-{dgu.resistance!r}*{self._i}"
         draft.integral(self._node("i"), dgu.inductance, across_inductor, self._start_i)
         draft.add(f"B{self._node('feed')} 0 {self._bus} I={self._bus_current}")
-        if dgu.energy_capacity:
-            rate = f"-{switches.source_side}*{self._i}/{dgu.energy_capacity!r}"
-            draft.integral(self._node("soc"), 1.0, rate, dgu.initial_soc)
-        return switches.applied
+        return applied
+
+    def _state_of_charge(self, power: str) -> None:
+        dgu, efficiency = self.dgu, self.dgu.efficiency
+        if efficiency < 1:
+            power = f"max({power}/{efficiency!r},{power}*{efficiency!r})"
+        rate = "0" if dgu.hold_soc else f"-{power}/{dgu.energy_capacity!r}"
+        self._draft.integral(self._node("soc"), 1.0, rate, dgu.initial_soc)

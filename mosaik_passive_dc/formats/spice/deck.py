@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from mosaik_passive_dc.devices.converters.averaged import HasNetlist
 from mosaik_passive_dc.formats.spice.converters import write_dgus
-from mosaik_passive_dc.formats.spice.draft import MAX_STEPS_AT_REST, Draft
+from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.network import NetworkWriter
 from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.columns import select
@@ -25,8 +25,6 @@ _LEAST_RELTOL = 1e-6
 #: part of its longest, so those need a shorter one.
 _LEAST_STEPS = 50
 _LEAST_STEPS_IF_ABRUPT = 2000
-#: The part by which an unstable mode may grow in one step.
-_GROWTH_IN_A_STEP = 0.005
 #: In edges.
 _FIRST_STEP = 100
 #: The voltages in one `.print` line, and the characters of a table: at most, and for each column.
@@ -95,11 +93,7 @@ def _longest_step(draft: Draft, network: NetworkWriter) -> float:
     """s."""
     duration = draft.scenario.simulation.duration
     steps = _LEAST_STEPS_IF_ABRUPT if network.is_abrupt() else _LEAST_STEPS
-    longest = min(draft.longest, duration / steps)
-    # What grows from microvolts is below every tolerance, and long steps would damp it.
-    if growth := network.growth():
-        longest = min(longest, max(_GROWTH_IN_A_STEP / growth, duration / MAX_STEPS_AT_REST))
-    return longest
+    return min(draft.longest, duration / steps)
 
 
 def _analysis(draft: Draft, network: NetworkWriter) -> Iterator[str]:

@@ -21,7 +21,7 @@ _EDGE = 1e-7
 _PULSE = 50
 _FADE = 50
 #: ngspice's longest step lets it cross a run at rest in at most this many steps.
-MAX_STEPS_AT_REST = 1e5
+_MAX_STEPS_AT_REST = 1e5
 #: The changes of a short run are timed as if the longest step were 10 ms, and so take 1 ns.
 _LEAST_DECADE = -2
 
@@ -63,7 +63,7 @@ class Draft:
         self.lines: list[str] = []
         #: By bus, the expressions of all currents that leave it, other than into a capacitor.
         self.leaving: dict[str, list[str]] = {bus: [] for bus in scenario.buses}
-        decade = math.ceil(math.log10(scenario.simulation.duration / MAX_STEPS_AT_REST))
+        decade = math.ceil(math.log10(scenario.simulation.duration / _MAX_STEPS_AT_REST))
         #: s: ngspice's longest step. It is a power of ten, so that round times fall on edges.
         self.longest = 10.0 ** max(_LEAST_DECADE, decade)
         #: s: how long a change takes.

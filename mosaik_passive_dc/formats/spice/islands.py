@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.nodal.circuit import Layout
 from mosaik_passive_dc.nodal.linear import components
 
@@ -30,9 +31,10 @@ class Islands:
             np.zeros(shape, dtype=bool) for _ in range(4)
         )
         load_bus = layout.load_bus[: len(scenario.loads)]
+        reliable = np.array([_always_delivers(draft, dgu) for dgu in scenario.dgus])
         for k in range(len(self._times)):
             island = components(layout.size, *layout.ends[:, closed[:, k]])
-            self._has_dgu[:, k] = np.isin(island, island[layout.has_dgu])
+            self._has_dgu[:, k] = np.isin(island, island[layout.dgu_bus[reliable]])
             self._has_capacitor[:, k] = np.isin(island, island[layout.stores])
             self._has_resistor[:, k] = np.isin(island, island[load_bus[conducting[:, k]]])
             self._is_first[:, k] = island == np.arange(layout.size)
@@ -41,7 +43,7 @@ class Islands:
         return Course(self._times, flags.astype(float))
 
     def fed(self, bus: str) -> Course:
-        """Whether its island has a DGU."""
+        """Whether its island has a DGU that always delivers."""
         return self._course(self._has_dgu[self._position[bus]])
 
     def charged(self, bus: str) -> Course:
@@ -56,6 +58,11 @@ class Islands:
     def grounded(self, bus: str) -> Course:
         """Whether it is the one bus that holds a dead island at 0 V."""
         return self._course(self._is_first[self._position[bus]] & (self.live(bus).values == 0))
+
+
+def _always_delivers(draft: Draft, dgu: DGU) -> bool:
+    stops = ((draft.course(dgu, key).values <= 0).any() for key in ("enabled", "max_current"))
+    return not (dgu.energy_capacity or any(stops))
 
 
 def _above_zero(course: Course) -> Course:

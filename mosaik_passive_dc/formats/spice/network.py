@@ -8,18 +8,19 @@ parallel. It is L over one time constant for all, which conserves their flux as 
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.devices.loads import (
-    Demand,
     kept_share,
     spice_consumed_power,
     spice_curtailed,
     spice_drawn,
     spice_kept_share,
 )
+from mosaik_passive_dc.dynamics.network.network import SEED
 from mosaik_passive_dc.formats.spice.draft import Course, Draft
 from mosaik_passive_dc.formats.spice.islands import Islands
 from mosaik_passive_dc.formats.spice.words import comment
@@ -37,6 +38,10 @@ _TIE = 1e-6
 _SMALL = 1e-2
 #: In edges: how long generation waits after its island has revived.
 _REVIVAL = 2
+#: The seed holds down to this part of the voltage level below 0 V.
+_DARK = 1e-6
+#: s: the lag of the node that follows a dark island's voltage.
+_SWING_LAG = 1e-3
 #: The keys of a load's nonlinear parts, and of all that draw a current.
 _SINK_KEYS = ("current", "power")
 _LOAD_KEYS = ("conductance", *_SINK_KEYS)
@@ -74,16 +79,6 @@ class NetworkWriter:
         switches = any(len(self._draft.course(line, "closed").moments) for line in direct)
         return switches or len(self._changes) > 0
 
-    def growth(self) -> float:
-        """1/s: the fastest that generation can raise a capacitor from 0 V with no DGU's help."""
-        draft, rates = self._draft, [0.0]
-        for load in draft.scenario.loads:
-            if load.capacitance and not self._islands.fed(load.bus).values.all():
-                least = draft.start.min_voltages[load.name]
-                lowest = Demand(*(draft.course(load, key).values.min() for key in _SINK_KEYS))
-                rates.append(-lowest.generation().chord(least) / load.capacitance)
-        return float(max(rates))
-
     def _load(self, prefix: str, load: Load) -> None:
         draft = self._draft
         node = draft.nodes[load.bus].inner
@@ -110,6 +105,8 @@ class NetworkWriter:
         generates = any(course.values.min() < 0 for course in courses.values())
         kept = self._kept(prefix, load) if generates else None
         across = self._pushing(prefix, load) if generates and bare else v
+        if generates and self._may_go_dark(load.bus):
+            across = self._seeded(prefix, load, across)
         currents = []
         for key, course in courses.items():
             if not course.values.any():
@@ -128,6 +125,26 @@ class NetworkWriter:
                 value = f"min({value},0)"
             currents.append(spice_drawn(key, value, v, least, across=across))
         return currents
+
+    def _may_go_dark(self, bus: str) -> bool:
+        """Whether its island can have a capacitance, but no DGU that delivers."""
+        return bool((self._islands.charged(bus).values > self._islands.fed(bus).values).any())
+
+    def _seeded(self, prefix: str, load: Load, across: str) -> str:
+        """The voltage that drives generation, but at least the seed from which a run lets it grow.
+
+        What grows from microvolts is below every tolerance, and long steps would damp it. So a node
+        swings with the voltage's logarithm, which keeps the steps short for as long as that moves.
+        """
+        draft = self._draft
+        v, start = f"v({draft.nodes[load.bus].inner})", draft.start.voltages[load.bus]
+        level = max(
+            float(draft.course(dgu, "setpoint").values.max()) for dgu in draft.scenario.dgus
+        )
+        seed, node = SEED * level, f"{prefix}dark"
+        swing = f"cos(ln(max({v},{seed!r})))-v({node})"
+        draft.integral(node, _SWING_LAG, swing, math.cos(math.log(max(start, seed))))
+        return f"(max({across},{seed!r})+min({across}+{_DARK * level!r},0))"
 
     def _may_generate(self, bus: str) -> Course:
         """Generation at a bare bus stops in a dead island, and waits for that to revive."""

@@ -16,6 +16,8 @@ _TOTALS = {
     "stored": "added to capacitors and inductors",
     "curtailed": "generation curtailed",
     "unserved": "demand not served",
+    "prevented": "generation prevented by low voltage",
+    "battery_loss": "lost inside batteries",
 }
 #: These totals are shown even if they are 0.
 _ALWAYS_SHOWN = ("supplied", "consumed", "lost")
@@ -40,7 +42,12 @@ def energy_by_element(summary: RunSummary, most: int) -> Listing:
     verbs = {dgu.name: "gave" for dgu in grid.dgus}
     verbs |= {load.name: "took" for load in grid.loads}
     verbs |= {line.name: "lost" for line in grid.lines}
-    missed = {"curtailed": summary.curtailed, "unserved": summary.unserved}
+    missed = {
+        "curtailed": summary.curtailed,
+        "unserved": summary.unserved,
+        "prevented": summary.prevented,
+        "battery loss": summary.battery_loss,
+    }
     missed = {heading: by_name for heading, by_name in missed.items() if by_name}
 
     def cells(name: str) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
+from mosaik_passive_dc.dynamics.network.ledger import CURTAILED, PREVENTED, TAKEN, UNSERVED
 from mosaik_passive_dc.results.measures.signals import Signals
 from mosaik_passive_dc.results.summary import EnergyTotals
 
@@ -20,6 +21,7 @@ class Energies(NamedTuple):
     energy: dict[str, float]
     curtailed: dict[str, float]
     unserved: dict[str, float]
+    prevented: dict[str, float]
     totals: EnergyTotals
 
 
@@ -45,13 +47,13 @@ class EnergyMeter:
         self._squares += weights @ rows[:, signals.lines] ** 2
         self._last = rows[-1]
 
-    def totals(self, ledger: str | None, cut: Iterable[tuple[str, float]]) -> Energies:
-        """`ledger` is as in the last `NetworkTrace`, and `cut` what lines lost at breakers."""
+    def totals(
+        self, ledger: Floats, cut: Iterable[tuple[str, float]], battery_loss: float
+    ) -> Energies:
+        """`ledger` has the rows of a `Ledger`, and `cut` what lines lost at breakers."""
         grid, count = self._signals.grid, len(self._taken)
         sinks = grid["loads"] + grid["buses"]
-        took, curtailed, unserved = (
-            unpack(ledger).reshape(3, -1) if ledger else np.zeros((3, len(sinks)))
-        )
+        took, curtailed, unserved, prevented = ledger[[TAKEN, CURTAILED, UNSERVED, PREVENTED]]
         lost = _by_name(grid["lines"], self._signals.resistance * self._squares)
         for line, energy in cut:
             lost[line] += energy
@@ -67,6 +69,7 @@ class EnergyMeter:
             },
             _nonzero(sinks, curtailed),
             _nonzero(sinks, unserved),
+            _nonzero(sinks, prevented),
             {
                 "supplied": float(self._given.sum()),
                 "generated": float(np.maximum(-taken, 0).sum()),
@@ -75,6 +78,8 @@ class EnergyMeter:
                 "stored": float(stored),
                 "curtailed": float(curtailed.sum()),
                 "unserved": float(unserved.sum()),
+                "prevented": float(prevented.sum()),
+                "battery_loss": battery_loss,
             },
         )
 

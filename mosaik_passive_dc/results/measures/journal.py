@@ -28,6 +28,7 @@ class Journal:
     def __init__(self, listener: Callable[[str], None] | None) -> None:
         self._listener = listener
         self.certified = True
+        self.collapsed = False
         self.warnings: list[str] = []
         self.breakers: list[Breaker] = []
         self.stability: Level = "passive"
@@ -83,6 +84,8 @@ class Journal:
             self.cut_off[note["tick"]] = [load["load"] for load in note["loads"]]
             if note["final"]:
                 self.unsupplied = note["loads"]
+        elif note["kind"] == "collapse":
+            self.collapsed = True
         else:
             self._skip(note)
 

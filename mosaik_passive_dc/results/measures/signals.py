@@ -53,8 +53,6 @@ class Signals:
             if dgu.source_voltage is not None:
                 commands = dgu.kind.command_range(dgu.source_voltage)
                 bounds[:, self.position(dgu.name, "U[V]")] = commands
-            if dgu.is_battery:
-                bounds[:, self.position(dgu.name, "SOC")] = 0.0, 1.0
         return bounds
 
     def _recipes(self, dgus: Sequence[SourceOutline]) -> Iterator[_Recipe]:

@@ -98,5 +98,7 @@ class Channel:
                 trace["names"], trace["attributes"] = group.names, list(group.attributes[recorded])
             if self._at_boundary:
                 trace["values"] = pack(group.readings[recorded].transpose(2, 0, 1))
+                if group.limits.batteries.any:
+                    trace["battery_loss"] = pack(group.limits.batteries.lost)
             self._trace = trace
         return self._trace

@@ -60,8 +60,8 @@ class NetworkOutputs:
         (circuit, states, dgu_currents), layout = network.last, network.layout
         powers = circuit.load_power(states[: layout.size])[: len(layout.loads)]
         trace["values"] = pack(np.concatenate([states, dgu_currents, powers]).T)
-        if network.ledger is not None:
-            trace["ledger"] = pack(network.ledger)
+        if network.ledger.in_use:
+            trace["ledger"] = pack(network.ledger.rows)
         if circuit.islands is not self._islands:
             trace["islands"], self._islands = pack(circuit.islands), circuit.islands
 
@@ -78,6 +78,7 @@ class NetworkOutputs:
             "lines": [line.name for line in inventory.lines],
             "dgus": run.network.ports.names,
             "loads": [load.name for load in inventory.loads],
+            "load_buses": layout.load_bus[: len(layout.loads)].tolist(),
             "dgu_buses": layout.dgu_bus.tolist(),
             "resistance": pack(layout.resistance),
             "storage": pack(np.append(layout.capacitance, layout.inductance)),

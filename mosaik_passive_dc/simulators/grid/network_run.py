@@ -50,7 +50,8 @@ class NetworkRun:
 
         tolerance = float(tolerances(layout, settings).min())
         self.network = network = Network(circuit, ports, at, tolerance, clock, notes)
-        skipping = clock.seconds(controller.longest) if settings.transients == "events" else None
+        self._skips = settings.transients == "events"
+        skipping = clock.seconds(controller.longest) if self._skips else None
         self._monitor = StabilityMonitor(network, check, steady, skipping, notes)
         self.integrator = Integrator(network, controller, self._monitor.examine, settings, notes)
         #: The present exchange, and the step that has just ended if it is a step boundary.
@@ -96,7 +97,7 @@ class NetworkRun:
         following, drives = self.integrator.plan(stop)
         if self.now == 0:
             for drive, start in zip(drives, self._starts, strict=True):
-                drive["start"] = start
+                drive["start"] = start | {"watch_states": self._skips}
         if following >= until:
             self._monitor.conclude()
         return following, drives

@@ -136,14 +136,17 @@ class Pencil:
         rates = rates[rates > _NEGLIGIBLE_RATE * rates.max(initial=0)]
         return rates if len(rates) else np.ones(1)
 
+    def _shift(self, conductance: Floats) -> float:
+        rates = np.sort(self.rates(conductance))
+        return SHIFT_FACTOR * float(rates[len(rates) // 2])
+
     def shift_invert(self, conductance: Floats) -> tuple[float, Floats]:
         """A shift, and the states' columns of (A − shift·E)⁻¹ E.
 
         That matrix has the eigenvalues 1/(λ − shift), so the infinite λ of the algebraic equations
         become 0.
         """
-        rates = np.sort(self.rates(conductance))
-        shift = SHIFT_FACTOR * float(rates[len(rates) // 2])
+        shift = self._shift(conductance)
         columns = np.zeros((len(self.E), len(self.states)))
         columns[self.states, np.arange(len(self.states))] = self.E[self.states]
         return shift, self.shifted_solver(conductance, shift)(columns)
@@ -163,6 +166,21 @@ class Pencil:
         finite = _nonzero(inverses)
         growing = finite[grows(shift + 1 / inverses[finite])]
         return [self.mode(shift + 1 / inverses[k], inverted @ vectors[:, k]) for k in growing]
+
+    def decompose(self, conductance: Floats) -> tuple[Complexes, Complexes, Complexes]:
+        """The finite eigenvalues λ, with matrices S and W such that x = S z.
+
+        Under E x' = A x + f, the amplitudes z follow z' = λ z + W f, from z = W E x. Raises
+        LinAlgError if there is no such form.
+        """
+        shift = self._shift(conductance)
+        resolvent = self.shifted_solver(conductance, shift)(np.eye(len(self.E)))
+        inverted = resolvent[:, self.states] * self.E[self.states]
+        inverses, vectors = np.linalg.eig(inverted[self.states])
+        finite = _nonzero(inverses)
+        left = np.linalg.solve(vectors, resolvent[self.states])[finite] / inverses[finite, None]
+        shapes = inverted @ vectors[:, finite] / inverses[finite]
+        return (shift + 1 / inverses[finite]).astype(complex), shapes, left
 
     def mode(self, eigenvalue: complex, shape: Complexes) -> Mode:
         """The mode whose unknowns swing in this shape."""

@@ -25,6 +25,8 @@ JUST_OVER = 1 + 1e-9
 _MOST_TEXTS = 10
 #: A capacitance is raised by this factor before it is rounded up, so that it is surely enough.
 _SAFETY = 1.001
+#: Capacitance beyond so many times all that the grid has is no advice.
+_MOST_ADDED = 30
 #: Higher sample rates are tried in so many steps of this ratio.
 _RATE_STEPS, _RATE_RATIO = 20, 1.2
 #: The best τ is found in so many ever narrower scans of so many points.
@@ -46,10 +48,12 @@ def advise(
     without_window: Mapping[str, Impedance],
     *,
     high_voltage: bool,
+    installed: float,
 ) -> Advice:
     """The least capacitance in all that makes the windows overlap, or what stands in its way.
 
     `without_window` are the sources, by name, to which no capacitance gives a window.
+    `installed` is all the capacitance that the grid has, in F.
     """
     layout = labels.layout
     line_taus = layout.rl_lines.time_constant()
@@ -65,7 +69,10 @@ def advise(
 
     least, greatest = margins.bounds(conductance, layout.capacitance)
     shortest = float(line_taus.max(initial=0))
-    lacking = _lacking(margins, conductance, layout.capacitance, shortest, least)
+    lacking, tau = _lacking(margins, conductance, layout.capacitance, shortest, least)
+    if lacking.sum() > _MOST_ADDED * installed:
+        clash, step = _cause(labels, conductance, least, lacking, tau)
+        return Advice([*_clashes(labels, least, greatest), clash], [step], {})
     most_first = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking > 0)]
     farads = {
         layout.buses[bus]: rounded(_SAFETY * float(lacking[bus]), up=True, digits=2)
@@ -85,6 +92,33 @@ def _steps(farads: dict[str, float]) -> list[str]:
         amount = f"up to {amount}"
     last = f"add {amount} at each of {len(rest)} more buses (add_capacitance, in the JSON)"
     return [*steps[: _MOST_TEXTS - 1], last]
+
+
+def _cause(
+    labels: Labels, conductance: Floats, least: Floats, lacking: Floats, tau: float
+) -> tuple[str, str]:
+    """Why the buses lack so much capacitance at this τ, and the remedy."""
+    bus, line_taus = int(lacking.argmax()), labels.layout.rl_lines.time_constant()
+    here = labels.bus(bus)
+    beyond = f"{here}: no capacitor of a sensible size gives a window, as"
+    if -tau * conductance[bus] < lacking[bus] / 2:
+        return (
+            f"{beyond} a source there is far from passive",
+            f"give the source at {labels.layout.buses[bus]} other gains, or more droop",
+        )
+    clash = f"{beyond} the negative conductance there, {with_unit(conductance[bus], 'S')}, meets"
+    step = f"lower the power of the loads at {labels.layout.buses[bus]}"
+    if tau <= _SAFETY * line_taus.max(initial=0):
+        line = labels.line(int(line_taus.argmax()))
+        return (
+            f"{clash} the L/R of {line}, {with_unit(tau, 's')}",
+            f"check the resistance and the inductance of {line}, or {step}",
+        )
+    slowest = int(np.where(labels.layout.has_dgu, least, -1.0).argmax())
+    return (
+        f"{clash} a slow source at {labels.layout.buses[slowest]}, with τ = {with_unit(tau, 's')}",
+        f"give the source at {labels.layout.buses[slowest]} more damping or droop, or {step}",
+    )
 
 
 def _obstacle(name: str, source: Impedance) -> tuple[str, str]:
@@ -165,8 +199,8 @@ def needed_tau(layout: Layout, least: Floats, greatest: Floats) -> float:
 
 def _lacking(
     margins: BusMargins, conductance: Floats, capacitance: Floats, shortest: float, least: Floats
-) -> Floats:
-    """F: what each bus lacks at the τ where the sum is least. That sum is convex in τ."""
+) -> tuple[Floats, float]:
+    """F: what each bus lacks at the τ where the sum is least, and that τ. It is convex in τ."""
 
     def at(taus: Floats) -> Floats:
         return np.maximum(-(margins.at(taus) + capacitance + taus[:, None] * conductance), 0)
@@ -179,5 +213,4 @@ def _lacking(
         low, high = taus[max(best - 1, 0)], taus[min(best + 1, _SCAN_POINTS - 1)]
     # The least is mostly where a bus's own window starts. Just short of that, it lacks a trifle.
     tau = least[(least >= low) & (least <= high)].max(initial=taus[best]) * JUST_OVER
-    lacking: Floats = at(np.array([tau]))[0]
-    return lacking
+    return at(np.array([tau]))[0], float(tau)

@@ -47,6 +47,13 @@ class CriticalCase:
     grid: LinearisedGrid
     #: A: how much more each DGU can give before it meets its max_current.
     headroom: Floats
+    #: Whether passivity or the windows cover it as it is, with no load that cannot be supplied.
+    covered: bool
+
+    def under_min_voltage(self) -> Bools:
+        """For each load, whether it acts as a resistor here."""
+        layout = self.grid.circuit.layout
+        return self.grid.voltages[layout.load_bus] <= layout.min_voltage
 
     def allowed_sags(self) -> Floats:
         """V: how far each bus may sag before a DGU on it meets its max_current."""
@@ -64,12 +71,17 @@ def covered_power(
     """W: for each power load, the most that the windows cover in all of these cases.
 
     The other loads stay as they are. Those that clash already are left to their own advice.
-    `least` and `greatest` bound the buses' windows.
+    `least` and `greatest` bound the buses' windows. It is a small-signal figure: a step to that
+    power may still make the load collapse.
     """
     layout = cases[0].grid.circuit.layout
     stiffest = max(case.grid.sources.stiffness for case in cases)
     clashing = greatest < needed_tau(layout, least, greatest)
     limits = np.full(len(layout.load_bus), np.inf)
+    proven = np.zeros(len(limits))
+    for case in cases:
+        if case.covered:
+            proven = np.maximum(proven, case.grid.circuit.power * ~case.under_min_voltage())
     for case in cases:
         circuit, _, conductance, topology, sources = case.grid
         loads = np.flatnonzero((circuit.power > 0) & ~topology.unfed[layout.load_bus])
@@ -83,14 +95,19 @@ def covered_power(
             covered = _Bisection(case, loads, ignored).largest_powers()
         else:
             covered = _estimate(case, loads, ignored)
+        # A fault that holds a load down at any power says nothing about its power.
+        covered[case.under_min_voltage()[loads] & (case.covered | (covered == 0))] = np.inf
+        if case.covered:  # The verdict has covered the proven powers, if only in other cases.
+            covered = np.maximum(covered, proven[loads])
         limits[loads] = np.minimum(limits[loads], covered)
 
     loads = np.flatnonzero(np.isfinite(limits))
     # Rounding to digits is slow, and in single precision a large grid has few distinct values.
     distinct, places = np.unique(limits[loads].astype(np.float32), return_inverse=True)
-    watts = [rounded(_SAFETY * value, up=False) or None for value in distinct.tolist()]
+    safe = np.array([rounded(_SAFETY * value, up=False) for value in distinct.tolist()])[places]
+    watts = np.where(limits[loads] >= proven[loads], np.maximum(safe, proven[loads]), safe)
     return {
-        layout.load_name(k): watts[place] for k, place in zip(loads.tolist(), places, strict=True)
+        layout.load_name(k): w or None for k, w in zip(loads.tolist(), watts.tolist(), strict=True)
     }
 
 

@@ -31,6 +31,7 @@ class WindowRecord:
         self._envelope = _Envelope()
         self._critical = _CriticalCases()
         self._names: Sequence[str] = ()
+        self._sources: Sequence[Impedance] = ()
         self._without_window: dict[str, Impedance] = {}
         self._high_voltage = True
         self._collapses = False
@@ -41,15 +42,17 @@ class WindowRecord:
         plugged_in: Floats,
         names: Sequence[str],
         headroom: Callable[[], Floats] | None,
+        *,
+        covered: bool,
     ) -> None:
         """`plugged_in` comes from `Topology.if_plugged_in`, and `names` are the DGUs'."""
-        self._names = names
+        self._names, self._sources = names, grid.sources.impedances
         if grid.sources.without_window:
             for name, impedance in zip(names, grid.sources.impedances, strict=True):
                 if port_of(impedance) is None:
                     self._without_window[name] = impedance
         self.changed |= self._envelope.add(grid.sources, plugged_in)
-        self.changed |= self._critical.add(grid, headroom)
+        self.changed |= self._critical.add(grid, headroom, covered=covered)
 
     def note_collapse(self) -> None:
         """A load could not be supplied at an equilibrium."""
@@ -72,8 +75,14 @@ class WindowRecord:
         least, greatest = margins.bounds(conductance, topology.layout.capacitance)
         advice = Advice([], [], {})
         if with_advice:
+            filters = sum(1 / each.elastance for each in self._sources if each.elastance > 0)
             advice = advise(
-                labels, margins, conductance, self._without_window, high_voltage=self._high_voltage
+                labels,
+                margins,
+                conductance,
+                self._without_window,
+                high_voltage=self._high_voltage,
+                installed=filters + float(topology.layout.capacitance.sum()),
             )
         low = max(topology.least_tau, float(least.max()))
         return WindowReport(
@@ -138,7 +147,9 @@ class _CriticalCases:
         self._heaviest: list[CriticalCase] = []
         self._least_conductance: Floats = np.zeros(1)
 
-    def add(self, grid: LinearisedGrid, headroom: Callable[[], Floats] | None) -> bool:
+    def add(
+        self, grid: LinearisedGrid, headroom: Callable[[], Floats] | None, *, covered: bool
+    ) -> bool:
         """Keep an equilibrium if it is critical, and return whether it is."""
         # Droops within the same power of two count as one size.
         key = grid.topology.key, math.frexp(grid.sources.stiffness)[1]
@@ -148,7 +159,7 @@ class _CriticalCases:
         if not (is_lowest or is_heaviest):
             return False
         left = headroom() if headroom else np.full(len(grid.sources.impedances), np.inf)
-        case = CriticalCase(grid._replace(voltages=grid.voltages.copy()), left)
+        case = CriticalCase(grid._replace(voltages=grid.voltages.copy()), left, covered)
         if is_heaviest:
             self._least_conductance = least = np.minimum(self._least_conductance, grid.conductance)
             still = [

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 from mosaik_passive_dc.arrays import Bools, Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, stronger
@@ -15,6 +15,36 @@ from mosaik_passive_dc.dynamics.network.start import Point
 _VISIBLE_RISE = 1000
 
 
+class Reach(NamedTuple):
+    """How far a transient can go. It is known to meet no threshold."""
+
+    #: 1/s: its modes.
+    modes: Complexes
+    #: The most that each mode moves the bus voltages, the line currents and the DGUs' currents.
+    amplitudes: Floats
+    #: J: about how much it adds to the products of voltages and currents, beyond their linear part.
+    energy: float
+    #: For each DGU: the most J that it gives or takes beyond those at rest, and whether its power
+    #: can change its sign.
+    exchanged: Floats
+    reverses: Bools
+    #: Whether it touches a threshold, by less than any tolerance.
+    borderline: bool
+
+
+class Transient(Protocol):
+    """The way from the present state to an operating point."""
+
+    def modes(self) -> Complexes | None:
+        """1/s: those that move a voltage. None if they are not known."""
+
+    def reach(self, states: Sequence[Floats], tolerance: Floats) -> Reach | None:
+        """From now on, or None unless it is shown to stay clear of all thresholds.
+
+        The last columns of `states` are those of each group's sources. `tolerance` is in V by bus.
+        """
+
+
 class NextOperatingPoint(NamedTuple):
     """What the stability monitor knows of it. The default is that nothing is known."""
 
@@ -23,14 +53,8 @@ class NextOperatingPoint(NamedTuple):
     stable: bool = False
     #: Whether the DGUs are to add their part of the optimal cost of getting there.
     cost_wanted: bool = False
-    #: 1/s: the grid's modes there, if transients may be skipped.
-    modes: Complexes | None = None
-    #: Whether the grid is too large for all of them, so that a slow one may be missing.
-    modes_incomplete: bool = False
-    #: Whether a DGU has another linearisation there, as when a limit starts or ends.
-    regime_changes: bool = False
-    #: s: about how long the buses drift until a DGU leaves its limit. No mode shows that.
-    drift_time: float = 0.0
+    #: The way there, if it is stable and transients may be skipped.
+    transient: Transient | None = None
     #: The dead buses that generation will raise, and the rate in 1/s at which that begins.
     rising: Bools | None = None
     growth: float = 0.0

@@ -18,7 +18,7 @@ from mosaik_passive_dc.dynamics.network.stepping.error_estimate import (
     Trial,
 )
 from mosaik_passive_dc.dynamics.network.stepping.look_ahead import Phase, PlannedStep
-from mosaik_passive_dc.dynamics.network.stepping.skipping import Policy, Skipping
+from mosaik_passive_dc.dynamics.network.stepping.skipping.planner import Policy, Skipping
 from mosaik_passive_dc.dynamics.network.stepping.source_iteration import MOST_ROUNDS, Convergence
 from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepController
 from mosaik_passive_dc.dynamics.network.stepping.step_solver import GROSS_ERROR, StepSolver
@@ -45,7 +45,7 @@ class Integrator:
         self._diagnostics = Diagnostics(network, estimator, settings, notes)
         self._disturbances = Disturbances(network, examine)
         self._skipping = Skipping(
-            network, estimator, notes, enabled=settings.transients == "events"
+            network, estimator, controller, notes, enabled=settings.transients == "events"
         )
         self._solver = StepSolver(
             network, estimator, controller, self._disturbances, self._skipping, self._diagnostics
@@ -99,6 +99,8 @@ class Integrator:
             controller.stop_at(stop)
         if skipping.policy is not Policy.NEVER_SKIP and self._disturbances.kind == "input":
             self._examine_disturbances()
+        elif skipping.policy is Policy.WAITING:
+            skipping.begin(self._disturbances.target, [], controller.boundary(now) - now)
         if (longest := self._disturbances.longest_step(self.estimator.tolerance)) < math.inf:
             controller.at_most(longest)
         if not skipping.steps:
@@ -228,9 +230,7 @@ class Integrator:
             trial, may_grow=self._may_grow(), disturbed=bool(after), shortened=planned.shortened
         )
         if self._skipping.policy is not Policy.NEVER_SKIP:
-            self._skipping.step_taken(
-                planned, step, self._controller, self._disturbances.target, skipped=skipped
-            )
+            self._skipping.step_taken(planned, step, self._disturbances.target, skipped=skipped)
         self._network.commit(step)
         self.estimator.accept(trial)
         self._planned = self._disturbances.kind = None

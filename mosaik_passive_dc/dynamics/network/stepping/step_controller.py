@@ -33,7 +33,7 @@ class StepController:
 
     def __init__(self, longest: int, feedback_periods: Sequence[int] = ()) -> None:
         self.longest = self.length = longest
-        self._periods = feedback_periods
+        self.feedback_periods = feedback_periods
         self._stops: list[int] = []
         #: Where a threshold is expected to be crossed. Each estimate replaces the last.
         self.crossing = 0
@@ -61,7 +61,7 @@ class StepController:
         if self.crossing > now:
             fixed = min(fixed, self.crossing)
         # A controller's answer arrives one tick after its measurement.
-        for period in self._periods:
+        for period in self.feedback_periods:
             fixed = min(fixed, now + (-now % period or 1))
         return fixed
 

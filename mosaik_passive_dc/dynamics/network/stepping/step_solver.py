@@ -16,7 +16,7 @@ from mosaik_passive_dc.dynamics.network.stepping.error_estimate import (
     ErrorEstimator,
     Trial,
 )
-from mosaik_passive_dc.dynamics.network.stepping.skipping import Skipping
+from mosaik_passive_dc.dynamics.network.stepping.skipping.planner import Skipping
 from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepController
 
 #: The first step after a disturbance lets the state move by this many tolerances.

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.dynamics.exchange.collocation import INTEGRAL, extrapolation, interpolation
+from mosaik_passive_dc.dynamics.exchange.collocation import extrapolation, interpolation
+from mosaik_passive_dc.dynamics.exchange.quadrature import battery_energies
 from mosaik_passive_dc.dynamics.network.network import Network, Step
 
 #: A step may pass a kink in a load's current by this many tolerances.
@@ -91,11 +92,13 @@ def source_limits(
 
 
 def battery_reserves(network: Network, step: Step) -> Thresholds:
-    """J: what each battery gives, against what it may give until it is empty or full."""
-    power = battery_powers(network, step)
-    given = np.zeros((len(power), step.watched.shape[1]))
-    given[:, 1:] = network.clock.seconds(step.end - step.origin) * power @ INTEGRAL
-    return Thresholds(given, *network.ports.reserves())
+    """J: by how much each battery's charge falls, against what leaves it empty or full."""
+    least, most, resolution, efficiency = network.ports.reserves()
+    seconds = network.clock.seconds(step.end - step.origin)
+    given, lost = battery_energies(battery_powers(network, step), seconds, efficiency)
+    depleted = np.zeros((len(least), step.watched.shape[1]))
+    depleted[:, 1:] = given + lost
+    return Thresholds(depleted, least, most, resolution)
 
 
 def battery_powers(network: Network, step: Step) -> Floats:

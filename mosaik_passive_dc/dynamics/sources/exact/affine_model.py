@@ -12,7 +12,7 @@ from mosaik_passive_dc.control.design import Design
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.devices.device import APPLIED, LIMIT, OUTPUT, VOLTAGE, Regime
 from mosaik_passive_dc.devices.limits import FREE, HIGH
-from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Branch
+from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Branch, pack
 
 #: A slope this close to 0 or 1 is exactly that, but for rounding.
 _ROUNDING = 1e-12
@@ -57,9 +57,12 @@ class AffineModel:
         lines = np.where(np.abs(lines - lines.round()) < _ROUNDING, lines.round(), lines)
         impedances = {regime: self._impedance(regime) for regime in set(self.regimes)}
         plain = {regime: each.to_dict() for regime, each in impedances.items() if each}
+        packed = {each: pack(np.vstack([each.signals, each.matrix])) for each in impedances}
         return [
-            {"line": line, "impedance": plain.get(regime)}
-            for line, regime in zip(lines.tolist(), self.regimes, strict=True)
+            Branch(
+                line=line, impedance=plain.get(regime), regime=packed[regime], at_rest=pack(rest)
+            )
+            for line, regime, rest in zip(lines.tolist(), self.regimes, self.at_rest, strict=True)
         ]
 
     def _impedance(self, regime: Regime) -> Impedance | None:

@@ -44,9 +44,9 @@ from mosaik_passive_dc.dynamics.sources.exact.responses import Responses, apply,
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
 from mosaik_passive_dc.dynamics.sources.stepper import GroupState, StageOutputs
 
-#: The weights of the watched signals: the filter current, u, and the three that have thresholds.
-_WEIGHTS = np.array([CURRENT, 1.0, 0.0, 0.0, 0.0])
-_WITHOUT_THRESHOLDS = 2
+#: The weights of the first watched signals, the filter current and u. Three that have thresholds
+#: may follow them, and then the states.
+_WEIGHTS, _WITH_THRESHOLDS = (CURRENT, 1.0), slice(2, 5)
 #: A limit that comes and goes finds its matrices kept, unless the group has this many sources.
 _KEPT_RESPONSES, _LARGE_GROUP = 4, 100
 
@@ -70,8 +70,8 @@ class _Models:
         self.gain: Floats = (lines[:, 1] / (1 - lines[:, 0]))[self.kinds]
         # A source without a limiter has infinite limits, which any factor above 0 keeps.
         ohms = [model.stiffness or 1.0 for model in distinct]
-        #: What each of the four limits adds to u, for one unit of its value.
-        self.volts_per_limit: Floats = np.array([[z, z, 1.0, 1.0] for z in ohms]).T[:, self.kinds]
+        #: What each limit adds to u, for one unit of its value.
+        self.volts_per_limit: Floats = np.array([[z, z, 1, 1, z] for z in ohms])[self.kinds].T
         self.passive = all(model.design.passive for model in distinct)
         self.sent = False
 
@@ -168,7 +168,7 @@ class ExactStepper:
         columns[..., LIMIT] = self._limit[:, None]
         signals = apply(self._current_responses().signals, columns).transpose(2, 0, 1)
         if self._log.limits.any:  # A step may overrun a limit by a little, which u itself does not.
-            high, low, top, bottom = self._bounds()[..., None]
+            high, low, top, bottom, _ = self._bounds()[..., None]
             inner = within(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
             signals[APPLIED] = within(inner, bottom, top)
         return StageOutputs(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
@@ -198,8 +198,9 @@ class ExactStepper:
             ranges = np.full((*jumps.shape, 2), (-np.inf, np.inf))
             if limits.any:
                 thresholds = side_thresholds(limits.side, self._by_limiter, self._bounds())
-                ranges[:, _WITHOUT_THRESHOLDS:] = thresholds
-            weights = np.broadcast_to(_WEIGHTS[: jumps.shape[1]], jumps.shape)
+                ranges[:, _WITH_THRESHOLDS] = thresholds
+            weights = np.zeros(jumps.shape)
+            weights[:, : len(_WEIGHTS)] = _WEIGHTS
             self._watch = pack_watch(weights, jumps, ranges)
             self._version += 1
 
@@ -207,8 +208,8 @@ class ExactStepper:
         """Enter the regimes that hold at these columns."""
         signals = apply(self._current_responses().signals, columns)
         command, base = signals[:, COMMAND], signals[:, BASE]
-        high, low, top, bottom = self._bounds()
-        side = side_of(command, base + high, base + low, top, bottom)
+        high, low, top, bottom, floor = self._bounds()
+        side = side_of(command, base + high, base + low, top, bottom, base + floor)
         by_limiter = (side == TOP) & (base + low > top)
         by_limiter |= (side == BOTTOM) & (base + high < bottom)
         if self._log.enter(side, self.state.time):
@@ -224,7 +225,7 @@ class ExactStepper:
         return columns
 
     def _bounds(self) -> Floats:
-        """V: the current limits, above the limiter's base, and the voltage limits, in rows."""
+        """V: a row for each limit. Those of the current count from the limiter's base."""
         bounds: Floats = self._models.volts_per_limit * self._log.limits.values
         return bounds
 
@@ -245,10 +246,12 @@ class ExactStepper:
 
     def _current_responses(self) -> Responses:
         limits = self._log.limits
-        watched = len(_WEIGHTS) if limits.any else _WITHOUT_THRESHOLDS
-        if self._responses is None or self._responses.jumps.shape[1] != watched:
+        watched = _WITH_THRESHOLDS.stop if limits.any else len(_WEIGHTS)
+        states = self.state.x.shape[1] if self.state.watch_states else 0
+        if self._responses is None or self._responses.jumps.shape[1] != watched + states:
             pairs = zip(self._models.each, limits.side.tolist(), strict=True)
-            self._responses = shared_responses([model.regimes[k] for model, k in pairs], watched)
+            regimes = [model.regimes[k] for model, k in pairs]
+            self._responses = shared_responses(regimes, watched, states)
             if self._responses not in self._recent:
                 self._recent.append(self._responses)
             self._watch = None

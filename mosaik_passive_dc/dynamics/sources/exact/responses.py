@@ -52,17 +52,18 @@ def apply(matrices: Floats, columns: Floats) -> Floats:
 class Responses:
     """Computes and keeps the responses of DGUs whose states all have the same size."""
 
-    def __init__(self, regimes: Sequence[Regime], watched: int) -> None:
-        """The voltage is sent, and then the next `watched` of the regimes' signals."""
+    def __init__(self, regimes: Sequence[Regime], watched: int, states: int) -> None:
+        """The voltage is sent, the next `watched` of the regimes' signals, and so many states."""
         distinct = {regime: k for k, regime in enumerate(dict.fromkeys(regimes))}
         self._kinds = np.array([distinct[regime] for regime in regimes])
         self._matrix = np.array([regime.matrix for regime in distinct])[:, None]
         signals = np.array([regime.signals for regime in distinct])
         #: From each DGU's column to all of its signals, for `apply`.
         self.signals = self._for_each(signals)
+        of_states = np.tile(np.eye(states, signals.shape[2]), (len(signals), 1, 1))
+        self._sent = np.concatenate([signals[:, : 1 + watched], of_states], axis=1)
         #: For each DGU and watched signal: whether it follows the output current at once.
-        self.jumps = signals[self._kinds, 1 : 1 + watched, OUTPUT] != 0
-        self._sent = signals[:, : 1 + watched]
+        self.jumps = self._sent[self._kinds, 1:, OUTPUT] != 0
         size = self._matrix.shape[2]
         self._rates = RATES[:, None, None] * np.eye(size)
         self._start = np.eye(size, size + 2 + STAGES)
@@ -103,7 +104,7 @@ class Responses:
 _IN_USE: weakref.WeakValueDictionary[Hashable, Responses] = weakref.WeakValueDictionary()
 
 
-def shared_responses(regimes: Sequence[Regime], watched: int) -> Responses:
+def shared_responses(regimes: Sequence[Regime], watched: int, states: int) -> Responses:
     """Identical DGUs share their matrices, also when each has a simulator of its own."""
-    key = tuple(regimes), watched
-    return _IN_USE.get(key) or _IN_USE.setdefault(key, Responses(regimes, watched))
+    key = tuple(regimes), watched, states
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, Responses(regimes, watched, states))

@@ -8,8 +8,9 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
-from mosaik_passive_dc.devices.limits import FREE, HIGH, LOW, CurrentLimits
+from mosaik_passive_dc.devices.limits import BLOCKED, FREE, HIGH, LOW, CurrentLimits
 from mosaik_passive_dc.dynamics.exchange.messages import CONNECTED, WAVE_RESISTANCE
+from mosaik_passive_dc.dynamics.sources.near_rest import NearRest
 from mosaik_passive_dc.dynamics.sources.newton.rest import Rest, find_rest
 from mosaik_passive_dc.dynamics.sources.newton.slopes import NonlinearModel
 
@@ -33,7 +34,9 @@ class Curves:
         self._begin(model, setpoints)
 
     def update(self, settings: Floats) -> None:
-        limits = CurrentLimits(settings[HIGH], settings[LOW], settings[CONNECTED])
+        limits = CurrentLimits(
+            settings[HIGH], settings[LOW], settings[CONNECTED], settings[BLOCKED]
+        )
         model = dataclasses.replace(self._model, device=self._model.device.with_limits(limits))
         self._begin(model, settings[FREE])
 
@@ -73,6 +76,27 @@ class Curves:
             found.append(impedance)
         currents = (device.voltage(x[:, None]) - waves) / WAVE_RESISTANCE
         return found, device.outputs(x[:, None], currents, self._setpoints).side[0] != FREE
+
+    def near_rest(self, waves: Floats) -> NearRest:
+        (x, (J, b, C), _), device = self._rest(waves), self._model.device
+        voltages, setpoints = device.voltage(x[:, None]), self._setpoints
+        point = np.vstack([(voltages - waves) / WAVE_RESISTANCE, x]).T
+        slopes = np.zeros((*point.shape, point.shape[1]))
+        slopes[:, 0, 1:], slopes[:, 1:, 0], slopes[:, 1:, 1:] = C, b, J
+
+        def moved(offsets: Floats) -> tuple[Floats, Floats]:
+            points = (point[..., None] + offsets).transpose(1, 2, 0)
+            return points[1:], points[0]
+
+        def changes(offsets: Floats) -> Floats:
+            states, currents = moved(offsets)
+            rates = device.derivative(states, currents, setpoints)
+            return np.concatenate([[device.voltage(states) - voltages], rates]).transpose(2, 0, 1)
+
+        def margins(offsets: Floats) -> Floats:
+            return device.margins(*moved(offsets), setpoints).transpose(2, 0, 1)
+
+        return NearRest(point, slopes, changes, margins)
 
     def most_currents(self, voltages: Floats) -> Floats:
         return self._model.device.most_currents(voltages)

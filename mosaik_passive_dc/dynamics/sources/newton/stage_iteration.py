@@ -78,18 +78,20 @@ class StageIteration:
         self.steps = {end: self._first_guess(end) for end in ends}
 
     def aim(self, rest: Floats, waves: Floats, end: int) -> None:
-        """Guess instead that all stages of the step to `end` are at rest, at these waves."""
+        """Guess instead that all stages of the step to `end` are near the rest at these waves."""
         voltages = self.model.device.voltage(rest.T[:, None])[0]
         currents = (voltages - waves) / WAVE_RESISTANCE
         self._linearise(rest.T, currents)
         states = np.repeat(rest[:, None], STAGES, axis=1)
         self.steps = {other: self._first_guess(other) for other in self.steps if other != end}
+        # The way to the rest holds charge and energy, which the stages must pass on.
+        seconds, way = self._state.seconds_to(end), states - self._state.x[:, None]
         self.steps[end] = self.linearised.through(
-            self._state.seconds_to(end),
+            seconds,
             states,
             (voltages - self._voltage)[:, None],
             np.repeat(currents[:, None], STAGES, axis=1),
-            np.zeros_like(states),
+            self.linearised.correction(seconds, way, np.zeros_like(way)),
         )
 
     def improve(self, ends: Sequence[int]) -> None:

@@ -18,6 +18,7 @@ from mosaik_passive_dc.dynamics.sources.characteristics import (
     characteristics,
     same_sources,
 )
+from mosaik_passive_dc.dynamics.sources.near_rest import NearRest
 
 #: V: a limit is turned into a current at no less than this, as it may be a power over a voltage.
 _LEAST_VOLTAGE = 1e-9
@@ -27,6 +28,10 @@ _AT_LIMIT = 1e-6
 
 class NoEquilibriumError(ArithmeticError):
     """There is no single operating point. The message names the element and the remedy."""
+
+
+class SearchFailedError(NoEquilibriumError):
+    """No operating point was found, which does not show that there is none."""
 
 
 class SourceCurves:
@@ -44,7 +49,7 @@ class SourceCurves:
             yield
         except DeviceError as error:
             name = self.names[self.ports.slices[k].start + error.position]
-            raise NoEquilibriumError(f"{name}: {error}") from None
+            raise SearchFailedError(f"{name}: {error}") from None
 
     def refresh(self) -> None:
         """Read the terminals that have changed."""
@@ -81,6 +86,10 @@ class SourceCurves:
         found = [self._parts[k].impedances(waves[part]) for k, part in enumerate(self.ports.slices)]
         models = tuple(model for models, _ in found for model in models)
         return models, np.concatenate([limited for _, limited in found])
+
+    def near_rest(self, waves: Floats) -> list[NearRest]:
+        """How each group of DGUs moves near an equilibrium."""
+        return [self._parts[k].near_rest(waves[part]) for k, part in enumerate(self.ports.slices)]
 
     def headroom(self, voltages: Floats, currents: Floats) -> Floats:
         """A: how much more each can give before its max_current. Infinite if it is at it."""

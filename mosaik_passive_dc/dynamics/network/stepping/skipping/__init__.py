@@ -1,0 +1,1 @@
+"""Steps over the transients that a bound shows to be harmless."""

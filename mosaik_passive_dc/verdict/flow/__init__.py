@@ -1,0 +1,1 @@
+"""The DC load flow of a grid with its DGUs: where it comes to rest."""

@@ -1,0 +1,120 @@
+"""The network of a load flow whose sources have curves with kinks.
+
+DGUs with limits and generation with a max_voltage have such curves. Where all of them rise, there
+is one solution for any tangents of the other loads, and Newton's method with a step limit finds it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.devices.loads import Tangent
+from mosaik_passive_dc.nodal.linear import totals
+from mosaik_passive_dc.nodal.load_flow import LinearSolution
+from mosaik_passive_dc.verdict.flow.tangent_network import (
+    ENDLESS,
+    ROUNDING,
+    StepLimit,
+    Supply,
+    TangentNetwork,
+    leak,
+    leaking_tangent,
+)
+
+#: The other loads move on once the generation's tangents are within this part of its current.
+_GENERATION_FITS = 0.01
+#: This factor moves a voltage off a kink, to the side above it.
+_JUST_ABOVE = 1 + 1e-12
+#: No step is more than this many times the value's size.
+_LONGEST_STEP = 10
+
+
+class CurtailableGeneration:
+    """The curves of the sinks that have generation and a max_voltage, above their min_voltage."""
+
+    def __init__(self, supply: Supply) -> None:
+        sinks = supply.circuit.sinks
+        self._sinks = sinks.only(sinks.curtailable)
+        self._supplied = supply.supplied[sinks.curtailable, None]
+        self.bus = self._sinks.bus
+
+    def voltages(self, bus_voltages: Floats) -> Floats:
+        """V: the points on their curves that belong to this column of bus voltages."""
+        points: Floats = np.maximum(bus_voltages[self.bus], self._sinks.min_voltage * _JUST_ABOVE)
+        return points
+
+    def drawn(self, voltage: Floats) -> Floats:
+        """A: their currents, with the leak."""
+        return np.where(
+            self._supplied, self._sinks.drawn(voltage) + leak(self._sinks, voltage), 0.0
+        )
+
+    def tangent(self, voltage: Floats) -> Tangent:
+        """Their linearisation. It is 0 in an island with no supply."""
+        above = np.maximum(voltage, self._sinks.min_voltage * _JUST_ABOVE)
+        slope, offset = leaking_tangent(self._sinks, above)
+        return Tangent(slope * self._supplied, offset * self._supplied)
+
+
+class PiecewiseNetwork:
+    """A `DcNetwork` of the lines, the conductances, the DGUs and the curtailable generation."""
+
+    def __init__(
+        self, network: TangentNetwork, supply: Supply, start: Floats, tolerance: float, solves: int
+    ) -> None:
+        """`start` holds the DGUs' waves, and then the generation's voltages.
+
+        The generation's currents have to meet `tolerance`. All calls together get so many `solves`.
+        """
+        self._network, self._supply, self._curves = network, supply, supply.curves
+        self._tolerance, self._solves_left = tolerance, solves
+        layout, sinks = supply.circuit.layout, supply.circuit.sinks
+        self._generation = CurtailableGeneration(supply) if sinks.curtails else None
+        self.buses, self._dgu_bus = layout.size, layout.dgu_bus
+        self._scale = supply.scale[np.append(layout.dgu_bus, sinks.bus[sinks.curtailable])]
+        self._linearise_at(start)
+
+    def solve(self, loads: Tangent) -> LinearSolution:
+        """Iterate until the sources are on their curves. Raises LinAlgError if they never are."""
+        step_limit, endless = StepLimit(self._scale), ENDLESS * self._supply.level
+        while self._solves_left and self._points.max() < endless:
+            self._solves_left -= 1
+            solution, fits = self._iterate(loads, step_limit)
+            if fits and solution.unknowns[: self.buses].max() < endless:
+                return solution
+        raise np.linalg.LinAlgError("The sources have not settled on their curves.")
+
+    def _iterate(self, loads: Tangent, step_limit: StepLimit) -> tuple[LinearSolution, bool]:
+        """One step of Newton's method. Return its solution, and whether the sources fit that."""
+        generation, fits = self._generation, True
+        generation_voltages: Floats = np.zeros(0)
+        if generation is None:
+            solution = self._network.solve(self._tangents, loads)
+            if self._curves.straight:
+                return solution, True
+        else:
+            slope, offset = generation.tangent(self._points[len(self._dgu_bus) :, None])
+            solution = self._network.solve(
+                self._tangents,
+                Tangent(
+                    loads.slope + totals(generation.bus, slope[:, 0], self.buses)[:, None],
+                    loads.offset + totals(generation.bus, offset[:, 0], self.buses)[:, None],
+                ),
+            )
+            generation_voltages = generation.voltages(solution.unknowns)
+            drawn = generation.drawn(generation_voltages)
+            error = np.abs(slope * generation_voltages + offset - drawn)
+            fits = bool((error <= _GENERATION_FITS * np.abs(drawn) + ROUNDING).all())
+            solution = solution._replace(settled=bool(error.max() <= self._tolerance))
+        waves = self._network.waves(solution)
+        wanted = np.append(waves, generation_voltages)
+        longest = _LONGEST_STEP * (self._scale + np.abs(self._points))
+        self._linearise_at(step_limit.step(self._points, wanted, longest))
+        on_curves = self._tangents[0] * waves + self._tangents[1]
+        misses = np.abs(on_curves - solution.unknowns[self._dgu_bus, 0])
+        furthest = max(np.abs(self._points - wanted).max(), misses.max())
+        return solution, fits and bool(furthest <= ROUNDING * self._supply.level)
+
+    def _linearise_at(self, points: Floats) -> None:
+        self._points, self._tangents = points, self._curves.tangents(points[: len(self._dgu_bus)])
