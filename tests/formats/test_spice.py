@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import call, write
-from grids import dgu, event, feeder, grid, heavy_ring, line, load, paper, random_mesh
+from grids import at, dgu, event, feeder, grid, heavy_ring, line, load, paper, random_mesh, run
 from harsh_grids import harsh_grid
 from ngspice import differences, needs_ngspice, simulate
 
@@ -182,7 +182,15 @@ def test_harsh_grids_agree_within_20_mV(tmp_path, seed):
 @pytest.mark.slow
 def test_a_day_of_profiles_agrees_within_20_mV(tmp_path):
     # In so long a run a change takes 100 ns.
-    assert compared(mpdc.load_example("day"), tmp_path, settling=2e-5)[2] < 0.02
+    scenario = mpdc.load_example("day")
+    ours, (theirs, voltages) = run(scenario.to_dict()), simulate(netlist(scenario), tmp_path)
+    # After 13 hours of charging, ngspice has the battery full some microseconds off. The bus then
+    # rises by kilovolts a second, so that transient is compared from each side's own moment.
+    full, times = ours.summary["limits"]["battery"]["full"]["intervals"][0][0], theirs["time"]
+    early = full - times[np.argmax(theirs["v(d1_fulls)"] < 0.5)]
+    aligned = times + early * (np.abs(times - full) < 1)
+    assert abs(early) < 1e-4
+    assert np.abs(differences(scenario, ours, aligned, voltages, settling=2e-5)).max() < 0.02
 
 
 @needs_ngspice
@@ -224,3 +232,25 @@ def test_what_spice_cannot_express_is_refused_by_name(tmp_path, capsys):
     assert not (tmp_path / "grid.cir").exists()
     with pytest.raises(mpdc.InputError, match=r'dgu1: controller = "external".*choose "passive"'):
         netlist(mpdc.scenario_from_dict(feeder(source={"controller": "external"})))
+
+
+@needs_ngspice
+@pytest.mark.parametrize(
+    ("name", "battery"),
+    [
+        ("netlist-at-dawn", {}),
+        pytest.param("boost-at-dawn", {"efficiency": 0.9}, marks=pytest.mark.slow),
+        pytest.param("overfull", {}, marks=pytest.mark.slow),
+        pytest.param("overfull", {"hold_soc": True, "initial_soc": 1.0}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_battery_s_ends_and_the_recovery_from_a_blackout_agree(tmp_path, name, battery):
+    tables = mpdc.load_scenario(CASES / f"{name}.toml").to_dict()
+    tables["dgu"][0].update(battery)
+    scenario, ours = mpdc.scenario_from_dict(tables), run(tables)
+    vectors, voltages = simulate(netlist(scenario), tmp_path)
+    theirs = {f"{bus}.V[V]": each for bus, each in zip(scenario.buses, voltages, strict=True)}
+    for column, values in (theirs | {f"{scenario.dgus[0].name}.SOC": vectors["v(d1_soc)"]}).items():
+        for time in (scenario.simulation.step, ours.time[-1]):
+            expected = pytest.approx(at(ours, column, time), abs=1e-4 if "SOC" in column else 5e-3)
+            assert np.interp(time, vectors["time"], values) == expected, (column, time)
