@@ -1,6 +1,7 @@
 """Grids for the tests, as the tables of a scenario file."""
 
 import warnings
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
@@ -60,6 +61,21 @@ def run(tables, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mpdc.GridWarning)
         return mpdc.run(mpdc.scenario_from_dict(tables), **options)
+
+
+class Here(Executor):
+    """Runs each outage at once. Its worker dies for the element `broken`, or for all but `only`."""
+
+    def __init__(self, broken=None, only=None):
+        self.broken, self.only = broken, only
+
+    def submit(self, work, values):
+        future = Future()
+        if values["element"] == self.broken or self.only not in (None, values["element"]):
+            future.set_exception(MemoryError())
+        else:
+            future.set_result(work(values))
+        return future
 
 
 def at(results, column, time):

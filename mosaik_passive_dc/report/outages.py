@@ -26,12 +26,40 @@ from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.results.summary import EventMetrics
 
 TABLE, PAGE, INDEX = "screen.csv", "screen.html", "screen.json"
-#: By severity. People with a colour-vision deficiency can tell these apart.
-_COLOURS = ("#b3261e", "#7b3294", "#222222", "#e69f00", "#2b9bd6")
-_TONES = ("bad", "bad", "bad", "fair", "good")
+#: By severity: a colour, and the page's tone.
+_LOOKS = {
+    "cuts off loads": ("#b3261e", "bad"),
+    "unstable": ("#7b3294", "bad"),
+    "overvoltage": ("#cc79a7", "bad"),
+    "failed": ("#222222", "bad"),
+    "undervoltage": ("#332288", "bad"),
+    "stability unknown": ("#999999", "fair"),
+    "does not settle": ("#117733", "fair"),
+    "reaches limits": ("#e69f00", "fair"),
+    "rides through": ("#2b9bd6", "good"),
+}
 #: The most rows in the terminal, and on the page.
 _MAX_PRINTED = 50
 _MAX_ON_THE_PAGE = 2000
+
+
+def _outcome(case: Outage) -> str:
+    """Its severity, with the loads or limits behind that."""
+
+    def at_their_voltages(loads: dict[str, float], *, highest_first: bool) -> list[str]:
+        names = sorted(loads, key=loads.__getitem__, reverse=highest_first)
+        return [f"{name} at {quantity(loads[name], 'V')}" for name in names]
+
+    behind = {
+        "cuts off loads": case.cut_off,
+        "overvoltage": at_their_voltages(case.overvoltage, highest_first=True),
+        "undervoltage": at_their_voltages(case.undervoltage, highest_first=False),
+        "reaches limits": case.limits,
+    }
+    severity = case.severity
+    if severity in behind:
+        return f"{severity}: {listed(behind[severity], 2)}"
+    return "FAILED" if severity == "failed" else severity
 
 
 def outage_table(cases: Sequence[Outage], most: int) -> Listing:
@@ -43,26 +71,24 @@ def outage_table(cases: Sequence[Outage], most: int) -> Listing:
         return duration(event["settling_time"] if event else None)
 
     def cells(case: Outage) -> list[str]:
-        run, deepest = case._run, case.deepest
+        run, dip = case._run, case._dip
         tolerance = run.tolerance if run and run.tolerance else 0.0
-        outcome = case.severity
-        if outcome in ("cuts off loads", "reaches limits"):
-            outcome += f": {listed(case.cut_off or case.limits, 2)}"
         return [
             case.values["element"],
-            "FAILED" if outcome == "failed" else outcome,
+            _outcome(case),
             run.stability if run else "-",
-            measured(deepest["dip"], deepest["dip_at"], tolerance) if deepest else "-",
+            measured(dip.volts, dip.bus, tolerance) if dip else "-",
             "-" if case.inrush is None else figure(denoised(case.inrush, tolerance)),
             settling(case.out),
             settling(case.back),
         ]
 
-    header = ("element", "outcome", "stability", "dip [V]", "inrush [A]")
+    header = ("element", "outcome", "stability", "load dip [V]", "inrush [A]")
     band = next((case.deepest["settling_band"] for case in cases if case.deepest), None)
     note = (
-        "Inrush: the element's own largest current after it is plugged in. Settling: until every "
-        f"bus stays within {quantity(band, 'V')} of its new value."
+        "Load dip: the deepest at a load. Inrush: the element's own largest current after it is "
+        f"plugged in. Settling: until every bus stays within {quantity(band, 'V')} of its new "
+        "value."
     )
     return listing(
         "Outages", (*header, "settles out", "settles in"), cases, cells, most, note if band else ""
@@ -102,9 +128,9 @@ def write_screen(
     try:
         tints = [
             Tint(name, colour, [case.values["element"] for case in cases if case.severity == name])
-            for name, colour in zip(SEVERITIES, _COLOURS, strict=True)
+            for name, (colour, _) in _LOOKS.items()
         ]
-        tone = _TONES[SEVERITIES.index(cases[0].severity)]
+        tone = _LOOKS[cases[0].severity][1]
         page = render(
             "screen.html.j2",
             cases=cases,

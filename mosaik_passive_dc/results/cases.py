@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mosaik_passive_dc.results.curves import NamedCurves
 from mosaik_passive_dc.results.run_summary import RunSummary
@@ -31,7 +31,17 @@ _LATER_COLUMNS = {
 #: The word for a swept key that is left out.
 DEFAULT = "default"
 #: What an outage can lead to, worst first.
-SEVERITIES = ("cuts off loads", "unstable", "failed", "reaches limits", "rides through")
+SEVERITIES = (
+    "cuts off loads",
+    "unstable",
+    "overvoltage",
+    "failed",
+    "undervoltage",
+    "stability unknown",
+    "does not settle",
+    "reaches limits",
+    "rides through",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +99,13 @@ def _joined(names: Sequence[str]) -> str | None:
     return ", ".join(names) if names else None
 
 
+class Dip(NamedTuple):
+    """How far a bus falls."""
+
+    volts: float
+    bus: str
+
+
 @dataclass(frozen=True, eq=False)
 class Outage(Case):
     """One run of a screening. Its `values` are the `element` and its `kind`."""
@@ -101,27 +118,42 @@ class Outage(Case):
     #: The transients of taking it out and of plugging it in, as far as the run got.
     out: EventMetrics | None = field(default=None, repr=False)
     back: EventMetrics | None = field(default=None, repr=False)
+    #: V by load: the furthest voltage of those that stay connected, but leave their band.
+    overvoltage: dict[str, float] = field(default_factory=dict)
+    undervoltage: dict[str, float] = field(default_factory=dict)
+    #: The deepest dip at a bus with a load that asks for power.
+    _dip: Dip | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def severity(self) -> str:
         """The worst of `SEVERITIES` that applies."""
-        if self.cut_off:
-            return "cuts off loads"
-        if (run := self._run) and run.stability == "unstable":
-            return "unstable"
-        if self.error:
-            return "failed"
-        return "reaches limits" if self.limits else "rides through"
+        stability = run.stability if (run := self._run) else None
+        applies = {
+            "cuts off loads": self.cut_off,
+            "unstable": stability == "unstable",
+            "overvoltage": self.overvoltage,
+            "failed": self.error,
+            "undervoltage": self.undervoltage,
+            "stability unknown": stability == "unknown",
+            "does not settle": any(e and e["settling_time"] is None for e in (self.out, self.back)),
+            "reaches limits": self.limits,
+        }
+        return next((name for name in SEVERITIES if applies.get(name)), "rides through")
 
     @property
     def deepest(self) -> EventMetrics | None:
-        """The transient with the deeper dip."""
+        """The transient with the deeper dip at any bus."""
         return max(filter(None, (self.out, self.back)), key=lambda e: e["dip"], default=None)
 
     def rank(self) -> tuple[float, ...]:
         """Sorts the worst first."""
-        dip = self.deepest["dip"] if self.deepest else 0.0
-        return SEVERITIES.index(self.severity), -len(self.cut_off), -dip
+        highest, dip = max(self.overvoltage.values(), default=0.0), self._dip
+        return (
+            SEVERITIES.index(self.severity),
+            -len(self.cut_off),
+            -highest,
+            -dip.volts if dip else 0,
+        )
 
     def row(self) -> dict[str, Any]:
         """Its row in screen.csv."""
@@ -143,4 +175,8 @@ class Outage(Case):
             "settling_band[V]": deepest["settling_band"] if deepest else None,
             "certified": run.certified if run else False,
             "error": self.error,
+            "overvoltage": _joined(list(self.overvoltage)),
+            "undervoltage": _joined(list(self.undervoltage)),
+            "load_dip[V]": self._dip.volts if self._dip else None,
+            "load_dip_at": self._dip.bus if self._dip else None,
         }

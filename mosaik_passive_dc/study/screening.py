@@ -15,6 +15,7 @@ from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.report.words import listed
 from mosaik_passive_dc.results.cases import Outage
 from mosaik_passive_dc.study.cases.at_rest import differences_at_rest, tables_at_rest
+from mosaik_passive_dc.study.cases.load_voltages import band_note
 from mosaik_passive_dc.study.cases.outage import run_base_case, run_outage
 from mosaik_passive_dc.study.cases.parallel import (
     MAX_CASES,
@@ -75,6 +76,7 @@ def screen(
     own = OwnCode.given(laws, sources)
     tables = tables_at_rest(scenario)
     notes = list(differences_at_rest(scenario))
+    notes.append(band_note(scenario))
     base, at_rest = run_base_case(tables, own)
     if base.limits:
         notes.append(f"These limits are reached already, and not listed: {listed(base.limits)}.")

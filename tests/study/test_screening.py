@@ -2,29 +2,16 @@
 
 import csv
 import json
-from concurrent.futures import Executor, Future
+from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import call, write
-from grids import dgu, event, feeder, grid, line, load, run
+from grids import Here, dgu, event, feeder, grid, line, load, run
 
 import mosaik_passive_dc as mpdc
-
-
-class Here(Executor):
-    """Runs each case at once. The worker of the element `broken` dies."""
-
-    def __init__(self, broken=None):
-        self.broken = broken
-
-    def submit(self, work, values):
-        future = Future()
-        if values["element"] == self.broken:
-            future.set_exception(MemoryError())
-        else:
-            future.set_result(work(values))
-        return future
+from mosaik_passive_dc.study.cases import outage
+from mosaik_passive_dc.verdict.stability import Assessment, Stability
 
 
 def screen(tables, broken=None):
@@ -48,7 +35,7 @@ def site(**simulation):
 def test_outages_are_ranked_and_agree_with_ohms_law():
     found, rows = screen(site(), broken="bc")
     assert [row["severity"] for row in found.table()] == [
-        *("cuts off loads", "failed", "reaches limits", "reaches limits", "rides through"),
+        *("cuts off loads", "failed", "undervoltage", "undervoltage", "rides through"),
     ]
     assert rows["cd"]["cut_off"] == "shed" and "MemoryError" in rows["bc"]["error"]
     assert rows["ac"]["limits"] == rows["strong"]["limits"] == "weak max_current"
@@ -81,7 +68,7 @@ def test_a_scenario_is_screened_as_it_is_at_time_0(tmp_path):
     for tables in (plain, busy):
         tables["simulation"]["tolerance"], tables["line"][0]["inductance"] = 0.005, 0.0
     found, rows = screen(busy)
-    assert rows == screen(plain)[1] and len(found.notes) == 5
+    assert rows == screen(plain)[1] and len(found.notes) == 6
 
 
 @pytest.mark.slow
@@ -131,3 +118,55 @@ def test_a_grid_without_an_operating_point_is_refused_once(tmp_path, capsys):
     status, _, err = call(capsys, "screen", path, "--out", tmp_path / "out")
     assert status == 2 and err.count("cannot be supplied") == 1
     assert not (tmp_path / "out").exists()
+
+
+def case_file(name):
+    path = Path(__file__).parents[1] / "dynamics" / "cases" / f"screen-{name}.toml"
+    return mpdc.load_scenario(path).to_dict()
+
+
+def test_a_voltage_that_runs_away_comes_first_as_overvoltage():
+    found, rows = screen(case_file("runaway"))
+    assert [row["severity"] for row in found.table()] == ["overvoltage", "undervoltage"]
+    assert found.cases[0].overvoltage["pv"] > 1000 and "pv" in rows["ab"]["overvoltage"]
+    assert any("±10 % of their starting voltage" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    ("limits", "outcome"),
+    [(None, "undervoltage"), ([150, 600], "rides through"), ([379, 600], "undervoltage")],
+    ids=["default band", "wide limits", "limits that are passed already"],
+)
+def test_a_load_that_generation_holds_at_a_low_voltage_is_named(limits, outcome):
+    tables = case_file("brownout")
+    tables["simulation"].update({"voltage_limits": limits} if limits else {})
+    found, rows = screen(tables, broken="ab")
+    assert rows["bat"]["severity"] == outcome
+    # 2 kW in 20 Ω.
+    expected = {"heater": pytest.approx(200, abs=0.01)} if outcome == "undervoltage" else {}
+    assert found.cases[1].undervoltage == expected
+
+
+def test_a_battery_of_any_size_keeps_its_charge():
+    found, rows = screen(case_file("big-battery"))
+    assert rows["bess"]["cut_off"] == "site"
+    assert found.scenario["dgu"][0]["energy_capacity"] == 300 * 3.6e6
+
+
+def test_the_dip_of_a_bus_without_a_load_does_not_rank():
+    tables = site()
+    tables["line"].append(line("stub", "c", "e", 0.1, 0))
+    tables["load"].append(load("idle", "e"))
+    found, rows = screen(tables)
+    assert found.cases[-1].values["element"] == "stub" and rows["stub"]["load_dip[V]"] < 0.01
+    assert rows["stub"]["lowest_voltage[V]"] == 0 and rows["stub"]["severity"] == "rides through"
+
+
+def test_unknown_stability_and_a_grid_that_does_not_settle_are_outcomes_of_their_own(monkeypatch):
+    tables = site()
+    tables["load"][0]["capacitance"] = 1.0
+    with monkeypatch.context() as patched:
+        patched.setattr(outage, "_MULTIPLES", (1e-3,))
+        assert screen(tables)[1]["weak"]["severity"] == "does not settle"
+    monkeypatch.setattr(Stability, "assess", lambda *_, **__: Assessment("unknown"))
+    assert screen(site())[1]["weak"]["severity"] == "stability unknown"

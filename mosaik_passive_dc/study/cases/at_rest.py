@@ -9,8 +9,6 @@ from mosaik_passive_dc.model.events import SECONDARY
 from mosaik_passive_dc.model.scenario import Scenario, element_tables, timeline_of
 from mosaik_passive_dc.report.words import count, listed
 
-#: A battery gets this many times its capacity, so that no outcome depends on the pause's length.
-_AMPLE = 1e6
 #: s: the coarsest tick, as a screening chooses its own times.
 _TICK = 1e-9
 
@@ -27,8 +25,8 @@ def tables_at_rest(scenario: Scenario) -> dict[str, Any]:
     for table in elements.values():
         for key in ("initial_current", "initial_voltage", "initial_integrator"):
             table.pop(key, None)
-        if "energy_capacity" in table:
-            table["energy_capacity"] *= _AMPLE
+        if "energy_capacity" in table:  # So no outcome depends on the length of the pauses.
+            table["hold_soc"] = True
     simulation = tables["simulation"]
     simulation.update(
         record=[f"{scenario.buses[0]}.V[V]"],  # The metrics do not depend on what is recorded.

@@ -17,6 +17,13 @@ from mosaik_passive_dc.results.outcome import Outcome
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.results.run_summary import RunSummary
 from mosaik_passive_dc.results.summary import EventMetrics
+from mosaik_passive_dc.study.cases.load_voltages import (
+    LoadBand,
+    beyond_their_bands,
+    deepest_dip,
+    load_bands,
+    loaded_buses,
+)
 from mosaik_passive_dc.study.own_code import OwnCode
 from mosaik_passive_dc.study.running import execute
 
@@ -35,7 +42,10 @@ _LEAST_DECAY = 1e-3
 #: 1/s: the decay that is assumed if no mode is known.
 _USUAL_DECAY = 10.0
 #: A summary's entries that grow with the grid. Kept for each element, they would fill the memory.
-_BULK = ("scenario", "dgus", "energy", "curtailed", "unserved", "peak_currents", "versions")
+_BULK = (
+    *("scenario", "dgus", "loads", "peak_currents", "versions"),
+    *("energy", "curtailed", "unserved", "prevented", "battery_loss"),
+)
 
 
 class BaseCase(NamedTuple):
@@ -47,6 +57,7 @@ class BaseCase(NamedTuple):
     pause: float
     unsupplied: set[str]
     limits: list[str]
+    bands: dict[str, LoadBand]
 
 
 def run_base_case(tables: dict[str, Any], own: OwnCode) -> tuple[BaseCase, RunSummary]:
@@ -56,7 +67,8 @@ def run_base_case(tables: dict[str, Any], own: OwnCode) -> tuple[BaseCase, RunSu
     if not run.complete:
         raise RunError(f"The grid fails before anything is taken out. {run.error}")
     unsupplied = {load["load"] for load in run.unsupplied}
-    return BaseCase(tables, own, _pause(run), unsupplied, _limits(run)), run
+    bands = load_bands(scenario_from_dict(tables), run.loads, unsupplied)
+    return BaseCase(tables, own, _pause(run), unsupplied, _limits(run), bands), run
 
 
 def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
@@ -64,6 +76,8 @@ def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
     name, kind = values["element"], values["kind"]
     key, current = _SWITCH[kind], f"{name}.{_CURRENT[kind]}"
     starts_in = element_tables(base.tables)[name].get(key, True)
+    buses = loaded_buses(base.bands)
+    record = [current, *(f"{bus}.V[V]" for bus in buses)]
     for multiple in _MULTIPLES:
         # The run has a tenth of a pause before the first switching, and a whole one after each.
         pause = multiple * base.pause
@@ -71,32 +85,42 @@ def run_outage(base: BaseCase, values: dict[str, Any]) -> Outage:
             {"time": pause / 10, "target": name, key: not starts_in},
             {"time": 11 * pause / 10, "target": name, key: starts_in},
         ]
-        settings = {"duration": 21 * pause / 10, "step": pause / 10, "record": [current]}
+        settings = {"duration": 21 * pause / 10, "step": pause / 10, "record": record}
         try:
             results = _run(base.tables, base.own, settings, events)
         except (InputError, RunError) as error:
             return Outage(values, str(error))
         run = RunSummary.from_dict(results.summary)
         settled = all(event["settling_time"] is not None for event in run.events)
-        if settled or not run.complete or run.stability == "unstable":
+        switchings = [event for event in run.events if event["time"] > 0]
+        cut_off = _cut_off(base, switchings)
+        over, under = beyond_their_bands(base.bands, run.loads, cut_off)
+        # Waiting for a voltage that runs away would only give it time to rise further.
+        runs_away = over and run.stability == "unknown"
+        if settled or not run.complete or run.stability == "unstable" or runs_away:
             break
     else:
         results.summary["warnings"].append(f"The grid does not settle within {duration(pause)}.")
-    switchings = [event for event in run.events if event["time"] > 0]
     first = switchings[0] if switchings else None
     second = switchings[1] if len(switchings) > 1 else None
     out, back = (first, second) if starts_in else (second, first)
     kept = {entry: value for entry, value in results.summary.items() if entry not in _BULK}
-    kept["scenario"] = {"simulation": run.grid.tables["simulation"], "event": events}
+    kept["scenario"] = {
+        "simulation": run.grid.tables["simulation"] | {"record": [current]},
+        "event": events,
+    }
     return Outage(
         values,
         run.error,
         kept,
-        cut_off=_cut_off(base, switchings),
+        cut_off=cut_off,
         limits=[limit for limit in _limits(run) if limit not in base.limits],
         out=out,
         back=back,
         inrush=_inrush(results, current, back, out) if back else None,
+        overvoltage=over,
+        undervoltage=under,
+        _dip=deepest_dip(results, buses, [event["time"] for event in switchings]),
     )
 
 
