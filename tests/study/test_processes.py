@@ -143,7 +143,8 @@ def test_the_death_of_a_process_ends_the_run_with_the_results_so_far(victim):
 
     def progress(time):
         if time == 0.5:
-            sorted(servers(), key=lambda child: child.pid)[victim].kill()
+            # Process ids start again from the bottom when they run out.
+            sorted(servers(), key=lambda child: (child.create_time(), child.pid))[victim].kill()
 
     results = execute(mpdc.scenario_from_dict(tables), Listeners(progress), processes=True)
     how = "ended with status" if sys.platform == "win32" else "was killed by signal 9"
