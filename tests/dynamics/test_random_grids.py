@@ -3,6 +3,7 @@
 import contextlib
 import os
 import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -12,8 +13,11 @@ from reference import trajectory
 
 import mosaik_passive_dc as mpdc
 
+#: Together these hold every kind in `KINDS`.
+QUICK = (2, 6, 11, 17)
+KINDS = {"converter", "controller", "max_current", "min_current", "current", "power", "max_voltage"}
 #: `RANDOM_GRIDS=1000 pytest -m slow tests/dynamics/test_random_grids.py` is the long run.
-LONG = range(5, int(os.environ.get("RANDOM_GRIDS", 60)))
+LONG, BATCH = int(os.environ.get("RANDOM_GRIDS", 60)), 20
 
 
 def allowed_error(column, exact, results):
@@ -40,10 +44,8 @@ def growth_at_rest(grid, x):
     return np.nan
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(k, marks=pytest.mark.slow) for k in LONG)]
-)
-def test_every_column_and_the_verdict(seed):
+def check(seed):
+    """Return why the columns or the verdict could not be compared, or None."""
     tables, growth = random_grid(seed), []
     tables["simulation"]["max_steps"] = 1000
     try:
@@ -51,7 +53,7 @@ def test_every_column_and_the_verdict(seed):
             results = run(tables)
     except mpdc.InputError as error:
         assert "cannot be supplied at" in str(error) or "rises without end" in str(error)
-        return
+        return "refused"
     except mpdc.RunError as error:
         assert "lasting oscillation" in str(error)
         results = error.results
@@ -64,7 +66,7 @@ def test_every_column_and_the_verdict(seed):
     slow = 1e-3 / tables["simulation"]["duration"]  # Less than this is the differences' noise.
     if stability == "unstable":
         assert np.isnan(growth).any() or max(growth) > -slow
-        return  # A mode that grows magnifies every error.
+        return "unstable"  # A mode that grows magnifies every error.
     assert stability == "unknown" or not (np.array(growth) > slow).any()
 
     compared = np.ones(len(times), dtype=bool)
@@ -75,3 +77,27 @@ def test_every_column_and_the_verdict(seed):
     for column, values in exact.items():
         error = np.abs(results[column] - values)[compared].max()
         assert error <= allowed_error(column, exact, results), column
+    return "unknown" if stability == "unknown" else None if results.complete else "oscillates"
+
+
+@pytest.mark.parametrize("seed", QUICK)
+def test_every_column_and_the_verdict(seed):
+    assert check(seed) is None
+
+
+def test_the_quick_seeds_hold_every_kind():
+    elements = [
+        each for seed in QUICK for key in ("dgu", "load") for each in random_grid(seed)[key]
+    ]
+    assert {key for each in elements for key in each} >= KINDS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, LONG, BATCH))
+def test_most_grids_allow_every_comparison(first):
+    exits = Counter()
+    for seed in range(first, first + BATCH):
+        print("seed", seed)
+        exits.update(filter(None, [check(seed)]))
+    print(exits)
+    assert exits.total() <= BATCH // 4 and exits["unknown"] <= 1, exits
