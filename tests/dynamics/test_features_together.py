@@ -118,6 +118,27 @@ def test_the_start_of_an_empty_battery_under_the_sun_balances_its_powers(kind, s
     assert design(tables).stability != "unknown"
 
 
+def test_a_large_converter_at_48_volts_starts_at_its_charging_limit():
+    keys = {"resistance": 1e-3, "inductance": 2e-5, "capacitance": 0.1, "virtual_resistance": 5e-3}
+    keys |= {"converter": "boost", "source_voltage": 30.0, "setpoint": 48.0, "max_current": 300.0}
+    sun = load("pv", "a", capacitance=0.1, power=-2e4, max_voltage=54.0)
+    results = run(grid([{"name": "battery", "bus": "a", **keys}], [sun]))
+    taken = 30 * 300 + 1e-3 * 300**2
+    assert results["a.V[V]"][[0, -1]] == pytest.approx(54 * (1 - 0.02 * taken / 2e4))
+
+
+def test_an_overloaded_island_does_not_make_its_neighbour_collapse():
+    def island(name, watts):
+        first = {"name": f"{name}1", "bus": name, **B, "max_current": 10.0}
+        second = {**first, "name": f"{name}2", "setpoint": 370.0, "virtual_resistance": 0.01}
+        return [first, second], [load(f"on {name}", name, capacitance=0.1, power=watts)]
+
+    (dgus, loads), (more_dgus, more_loads) = island("a", 7380.0), island("b", 1000.0)
+    tables = grid(dgus + more_dgus, loads + more_loads, events=[event(0.1, "on b", power=9e3)])
+    ended = [text for text in design(tables).warnings if " ends at " in text]
+    assert [text[:4] for text in ended] == ["on b"]
+
+
 def test_generation_holds_an_island_that_it_could_not_raise():
     tables = home({**B, "enabled": False}, power=1000.0, min_voltage=100.0)
     tables["load"].append(load("pv", "b", power=-1500.0, max_voltage=400.0))

@@ -19,8 +19,9 @@ Packed = NewType("Packed", str)
 #: What has just happened: an event, which is always resolved in time, or a change of an input.
 Disturbance = Literal["event", "input"]
 #: Ω: a point of a DC characteristic is named by its wave, v − WAVE_RESISTANCE·i_out. Unlike the
-#: voltage or the current, that rises all along the curve, through droop and limits alike.
-WAVE_RESISTANCE = 1.0
+#: voltage or the current, that rises all along the curve, through droop and limits alike. It
+#: must be below V²/P for a converter that a current limit makes take in a constant power P.
+WAVE_RESISTANCE = 0.01
 #: As a watched signal's weight: it is a current, whose error counts relative to its size.
 CURRENT = -1.0
 #: The numbers in a port's `watch` for each signal.

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Floats, within
 from mosaik_passive_dc.devices.loads import Tangent
 from mosaik_passive_dc.nodal.linear import totals
 from mosaik_passive_dc.nodal.load_flow import LinearSolution
 from mosaik_passive_dc.verdict.flow.tangent_network import (
     ENDLESS,
     ROUNDING,
-    StepLimit,
     Supply,
     TangentNetwork,
     leak,
@@ -26,8 +25,6 @@ from mosaik_passive_dc.verdict.flow.tangent_network import (
 _GENERATION_FITS = 0.01
 #: This factor moves a voltage off a kink, to the side above it.
 _JUST_ABOVE = 1 + 1e-12
-#: No step is more than this many times the value's size.
-_LONGEST_STEP = 10
 
 
 class CurtailableGeneration:
@@ -57,6 +54,33 @@ class CurtailableGeneration:
         return Tangent(slope * self._supplied, offset * self._supplied)
 
 
+class _StepLimit:
+    """Keeps Newton's method from jumping to and fro over a piece of a curve.
+
+    Each reversal halves how far a value may move, which bisects down to the right piece.
+    """
+
+    #: The limit grows by this factor with each step that does not reverse. It is well below 2, so
+    #: that the reversals win.
+    _RECOVERY = 1.15
+    #: No step is more than this many times the value's size.
+    _LONGEST = 10
+
+    def __init__(self, scale: Floats) -> None:
+        self._scale = scale
+        self._limit = np.full(len(scale), np.inf)
+        self._last: Floats = np.zeros(len(scale))
+
+    def step(self, values: Floats, wanted: Floats) -> Floats:
+        """Move the values towards those wanted."""
+        move = wanted - values
+        halved = np.abs(self._last) / 2 + ROUNDING * self._scale
+        self._limit = np.where(move * self._last < 0, halved, self._RECOVERY * self._limit)
+        limit = np.minimum(self._limit, self._LONGEST * (self._scale + np.abs(values)))
+        self._last = within(move, -limit, limit)
+        return values + self._last
+
+
 class PiecewiseNetwork:
     """A `DcNetwork` of the lines, the conductances, the DGUs and the curtailable generation."""
 
@@ -77,7 +101,7 @@ class PiecewiseNetwork:
 
     def solve(self, loads: Tangent) -> LinearSolution:
         """Iterate until the sources are on their curves. Raises LinAlgError if they never are."""
-        step_limit, endless = StepLimit(self._scale), ENDLESS * self._supply.level
+        step_limit, endless = _StepLimit(self._scale), ENDLESS * self._supply.level
         while self._solves_left and self._points.max() < endless:
             self._solves_left -= 1
             solution, fits = self._iterate(loads, step_limit)
@@ -85,7 +109,7 @@ class PiecewiseNetwork:
                 return solution
         raise np.linalg.LinAlgError("The sources have not settled on their curves.")
 
-    def _iterate(self, loads: Tangent, step_limit: StepLimit) -> tuple[LinearSolution, bool]:
+    def _iterate(self, loads: Tangent, step_limit: _StepLimit) -> tuple[LinearSolution, bool]:
         """One step of Newton's method. Return its solution, and whether the sources fit that."""
         generation, fits = self._generation, True
         generation_voltages: Floats = np.zeros(0)
@@ -109,8 +133,7 @@ class PiecewiseNetwork:
             solution = solution._replace(settled=bool(error.max() <= self._tolerance))
         waves = self._network.waves(solution)
         wanted = np.append(waves, generation_voltages)
-        longest = _LONGEST_STEP * (self._scale + np.abs(self._points))
-        self._linearise_at(step_limit.step(self._points, wanted, longest))
+        self._linearise_at(step_limit.step(self._points, wanted))
         on_curves = self._tangents[0] * waves + self._tangents[1]
         misses = np.abs(on_curves - solution.unknowns[self._dgu_bus, 0])
         furthest = max(np.abs(self._points - wanted).max(), misses.max())

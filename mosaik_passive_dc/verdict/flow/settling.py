@@ -19,7 +19,6 @@ from mosaik_passive_dc.verdict.flow.source_curves import NoEquilibriumError, Sea
 from mosaik_passive_dc.verdict.flow.tangent_network import (
     ENDLESS,
     ROUNDING,
-    StepLimit,
     Supply,
     TangentNetwork,
     leaking_tangent,
@@ -29,39 +28,71 @@ from mosaik_passive_dc.verdict.flow.tangent_network import (
 _STEP = 0.02
 #: Beyond so many times the level, a value may move by as much as it is beyond that.
 _FAR = 2
+#: A step that turns back halves the longest one. That grows again by this factor with each other
+#: step, which is well below 2, so that the turns win.
+_RECOVERY = 1.15
+#: A piece of a curve that spans less than this part of the voltage level may be jumped.
+_JUMP = 1e-6
 _MOST_STEPS = 1000
 
 
 def settle(network: TangentNetwork, supply: Supply) -> LinearSolution:
     """The solution at rest. Raises NoEquilibriumError."""
-    layout, sinks = supply.circuit.layout, supply.circuit.sinks
-    dgus, scale = len(layout.dgu_bus), supply.scale[np.append(layout.dgu_bus, sinks.bus)]
-    # The DGUs' waves, and then the sinks' voltages.
-    points, step_limit = np.append(supply.first_waves(), scale[dgus:]), StepLimit(scale)
+    layout, scale = supply.circuit.layout, supply.scale
+    voltages: Floats = np.where(supply.live, scale, supply.present)
+    last_move: Floats = np.zeros(layout.size)
+    waves, reach = voltages[layout.dgu_bus], 1.0
+    sources = supply.curves.tangents(waves)
     for _ in range(_MOST_STEPS):
-        solution = _downhill(network, supply, points[:dgus], points[dgus:, None])
-        voltages = solution.unknowns[:, 0]
-        wanted = np.append(network.waves(solution), voltages[sinks.bus])
-        moves = np.abs(wanted - points)
-        if moves.max() <= ROUNDING * supply.level:
+        solution = _downhill(network, supply, sources, waves, voltages)
+        wanted, wanted_waves = solution.unknowns[: layout.size, 0], network.waves(solution)
+        move = wanted - voltages
+        if max(np.abs(move).max(), np.abs(wanted_waves - waves).max()) <= ROUNDING * supply.level:
             return solution
-        if voltages[: layout.size].max() > ENDLESS * supply.level < points.max():
-            raise _endless(supply, voltages[: layout.size])
-        longest = _STEP * scale + np.maximum(np.abs(points) - _FAR * scale, 0.0)
-        # A wave holds a current too, which may be far larger than the voltage.
-        longest[:dgus] += np.abs(points[:dgus] - points[:dgus].clip(0, scale[:dgus]))
-        points = step_limit.step(points, wanted, longest)
-    bus = layout.buses[np.append(layout.dgu_bus, sinks.bus)[moves.argmax()]]
+        if min(voltages.max(), wanted.max()) > ENDLESS * supply.level:
+            raise _endless(supply, wanted)
+        longest = _STEP * scale + np.maximum(np.abs(voltages) - _FAR * scale, 0.0)
+        size = float((np.abs(move) / longest).max())
+        turns = move @ last_move < 0
+        reach = np.abs(last_move / longest).max() / 2 if turns else min(_RECOVERY * reach, 1.0)
+        # All take the same part of their way, so that the currents in the lines stay balanced.
+        part = min(reach / size, 1.0) if size > ROUNDING else 1.0
+        # Each DGU goes on from the current that its curve gave, at the voltage of its bus.
+        waves = waves + voltages[layout.dgu_bus] - (sources[0] * waves + sources[1])
+        part, waves, sources = _to_next_piece(supply, sources, waves, wanted_waves, part)
+        last_move = part * move
+        voltages = voltages + last_move
     raise SearchFailedError(
-        f'{bus}: its voltage did not settle in the search; start = "zero" needs no operating point'
+        f"{layout.buses[int(np.abs(move).argmax())]}: its voltage did not settle in the search; "
+        'start = "zero" needs no operating point'
     )
 
 
+def _to_next_piece(
+    supply: Supply, sources: Floats, waves: Floats, wanted: Floats, part: float
+) -> tuple[float, Floats, Floats]:
+    """Halve this part of the way until no DGU jumps a piece of its curve, such as a stiff droop.
+
+    Return the part, and the waves and the tangents there.
+    """
+    while True:
+        moved = waves + part * (wanted - waves)
+        tangents = supply.curves.tangents(moved)
+        # The tangents of neighbouring pieces cross between the two points.
+        gain, offset = tangents - sources
+        before, after = gain * waves + offset, gain * moved + offset
+        least = np.abs([before, after, moved - waves]).min(axis=0)
+        if not ((before * after > 0) & (least > _JUMP * supply.level)).any():
+            return part, moved, tangents
+        part /= 2
+
+
 def _downhill(
-    network: TangentNetwork, supply: Supply, waves: Floats, voltages: Floats
+    network: TangentNetwork, supply: Supply, sources: Floats, waves: Floats, buses: Floats
 ) -> LinearSolution:
     """Newton's step if it goes the way of the currents, and else one with no falling tangent."""
-    circuit, sources = supply.circuit, supply.curves.tangents(waves)
+    circuit = supply.circuit
+    voltages = buses[circuit.sinks.bus, None]
     slope, offset = leaking_tangent(circuit.sinks, voltages)
 
     def solve(sources: Floats, slope: Floats, offset: Floats) -> LinearSolution:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, within
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.devices.loads import Sinks, Tangent
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
 from mosaik_passive_dc.nodal.circuit import Circuit
@@ -48,16 +48,17 @@ class Supply:
                 (circuit.by_island(drawn) < 0) | (circuit.by_island(asked) < 0)
             )
             self._has_sinks = circuit.by_island(np.abs(drawn)) > 0
+        #: The buses of islands that have a supply.
+        self.live: Bools = fed | self.generating
         #: For each sink: whether its island has a supply, and whether it is a generator.
-        self.supplied: Bools = (fed | self.generating)[sinks.bus]
+        self.supplied: Bools = self.live[sinks.bus]
         asked_at_least = sinks.demand.watts(sinks.min_voltage)[:, 0]
         self.generator: Bools = (asked_at_least < 0) | sinks.curtailable
 
     def first_waves(self) -> Floats:
         """V: where the DGUs start a search: at no load, or as they are if nothing feeds them."""
         bus = self.circuit.layout.dgu_bus
-        fed = self.curves.delivering | self.generating[bus]
-        return np.where(fed, self.curves.ports.levels, self.present[bus])
+        return np.where(self.live[bus], self.curves.ports.levels, self.present[bus])
 
     def floating_voltage(self) -> Floats:
         """V: each island's mean voltage, weighted by capacitance. It is 0 if sinks drain it."""
@@ -78,31 +79,6 @@ def leaking_tangent(sinks: Sinks, voltage: Floats) -> Tangent:
     leaking = sinks.curtailable[:, None] & (voltage >= sinks.max_voltage)
     drawn = sinks.drawn(voltage) + leak(sinks, voltage)
     return Tangent.through(voltage, drawn, sinks.slope(voltage) + _LEAK * leaking)
-
-
-class StepLimit:
-    """Keeps Newton's method from jumping to and fro over a piece of a curve.
-
-    Each reversal halves how far a value may move, which bisects down to the right piece.
-    """
-
-    #: The limit grows by this factor with each step that does not reverse. It is well below 2, so
-    #: that the reversals win.
-    _RECOVERY = 1.15
-
-    def __init__(self, scale: Floats) -> None:
-        self._scale = scale
-        self._limit = np.full(len(scale), np.inf)
-        self._last: Floats = np.zeros(len(scale))
-
-    def step(self, values: Floats, wanted: Floats, longest: Floats) -> Floats:
-        """Move the values towards those wanted, by no more than `longest`."""
-        move = wanted - values
-        halved = np.abs(self._last) / 2 + ROUNDING * self._scale
-        self._limit = np.where(move * self._last < 0, halved, self._RECOVERY * self._limit)
-        limit = np.minimum(self._limit, longest)
-        self._last = within(move, -limit, limit)
-        return values + self._last
 
 
 class TangentNetwork:

@@ -100,10 +100,8 @@ class TransientBound:
     def reach(self, states: Sequence[Floats], tolerance: Floats) -> Reach | None:
         if (form := self._find_form()) is None:
             return None
-        response, negligible = (
-            _Response(form, self._offset(form, states)),
-            _NEGLIGIBLE * tolerance.min(),
-        )
+        response = _Response(form, self._offset(form, states))
+        negligible = _NEGLIGIBLE * tolerance.min()
         try:
             margins = self._margins(response)
             if margins.min(initial=np.inf) < -negligible:

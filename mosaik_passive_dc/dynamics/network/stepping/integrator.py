@@ -79,6 +79,8 @@ class Integrator:
         if self._network.follow_levels():
             self.estimator.rescale()
         disturbances.examine()
+        if disturbances.target.rising is not None:  # The seed is a jump, like an event.
+            self._controller.stop_at(now + 1)
         if disturbances.kind == "event" or disturbances.target.rising is not None:
             self._skipping.stop()
         else:

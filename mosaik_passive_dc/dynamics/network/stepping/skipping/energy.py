@@ -55,11 +55,13 @@ class SkippedEnergy:
             self._shift = max(self._shift, self._doubt[self._dgus[k]] / self._power[k])
             self._doubt[self._dgus[k]] = 0.0
 
+    def may_end_a_battery(self, reach: Reach) -> bool:
+        """Whether this transient alone could leave one empty or full."""
+        return bool((reach.exchanged[self._dgus] >= self._room * self._efficiency).any())
+
     def missed(self, reach: Reach) -> float:
-        """J: about what skipping this transient misses. Infinite if it could end a battery."""
+        """J: about what skipping this transient misses."""
         exchanged, efficiency = reach.exchanged[self._dgus], self._efficiency
-        if (exchanged >= self._room * efficiency).any():
-            return np.inf
         # A battery's loss has a kink where its power reverses.
         reversed_energy = reach.reverses[self._dgus] * exchanged
         return reach.energy + float(reversed_energy @ (1 / efficiency - efficiency))

@@ -105,7 +105,7 @@ class Skipping:
     def _plan(self, target: Point, transient: Transient, ticks: int) -> QuasiStaticSteps | None:
         seconds, tolerance = self._network.clock.seconds(ticks), self._estimator.tolerance
         reach = transient.reach(self._watched, tolerance)
-        if reach is None:
+        if reach is None or self._energy.may_end_a_battery(reach):
             return self._plan_unresolvable(target, transient, ticks)
         missed = self._energy.missed(reach)
         too_much = missed > self._energy.allowed(target, seconds, tolerance.min())
