@@ -11,6 +11,10 @@ class DesignError(InputError):
     """No controller meets the request."""
 
 
+class SolverError(DesignError):
+    """The solver failed, which does not show that there is no design."""
+
+
 class RunError(RuntimeError):
     """A run stopped before its end. When `run` raises it, `results` holds what it had."""
 

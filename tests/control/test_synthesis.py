@@ -237,3 +237,17 @@ def test_general_synthesis_explains_its_refusals():
         synthesise(LinearNode(A, Bu, B, C), decay_rate=20.0)
     with pytest.raises(mpdc.DesignError, match="needs droop"):
         synthesise(LinearNode(*buck_matrices(*PAPER[:4], 0.0)))
+
+
+def test_a_solver_that_fails_proves_nothing(monkeypatch):
+    node = LinearNode(*buck_matrices(*PAPER))
+    expected = design_buck(Buck(*PAPER), None, None).gains
+    monkeypatch.setattr(lmi, "SOLVER_OPTIONS", {"max_iter": 1})
+    for attempt in (lambda: synthesise(node), lambda: design_buck(Buck(*PAPER), 8.0, None)):
+        with pytest.raises(
+            mpdc.DesignError, match=r"solver failed.*MaxIterations.*not known"
+        ) as raised:
+            attempt()
+        assert "no solution" not in str(raised.value)
+    # Without a decay rate, a buck's closed form stands in for the solver.
+    np.testing.assert_allclose(design_buck(Buck(*PAPER), None, None).gains, expected, rtol=1e-8)

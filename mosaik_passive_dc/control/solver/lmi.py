@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.errors import SolverError
 
 #: Settings of Clarabel that replace its defaults.
 SOLVER_OPTIONS: dict[str, float] = {}
@@ -34,6 +35,14 @@ _RANK_TOLERANCE = 1e-11
 _LEAST_DIAGONAL = 1e-12
 
 
+def failure(cause: str) -> SolverError:
+    """The error for a solver that has found neither a solution, nor that there is none."""
+    return SolverError(
+        f"the solver failed on the LMIs ({cause}), so it is not known whether a design exists; "
+        "check the values and their units, try another decay_rate, or give gains."
+    )
+
+
 def evaluate(terms: Floats, x: Floats) -> Floats:
     """F(x)."""
     constant = terms[0]
@@ -43,10 +52,13 @@ def evaluate(terms: Floats, x: Floats) -> Floats:
 
 
 def minimise(objective: Floats, blocks: Sequence[Floats]) -> Floats | None:
-    """Minimise `objective @ x` subject to the blocks. Return None if Clarabel finds no solution."""
+    """Minimise `objective @ x` subject to the blocks. Return None if there is no such x.
+
+    Raises SolverError if Clarabel can tell neither.
+    """
     packed = np.hstack([_packed(block) for block in blocks])
     if not np.isfinite(packed).all():
-        return None
+        raise failure("its numbers overflow")
     settings = clarabel.DefaultSettings()
     for key, option in {"verbose": False, **SOLVER_OPTIONS}.items():
         setattr(settings, key, option)
@@ -55,9 +67,12 @@ def minimise(objective: Floats, blocks: Sequence[Floats]) -> Floats | None:
     A, b = sparse.csc_array(-packed[1:].T), packed[0]
     cones = [clarabel.PSDTriangleConeT(block.shape[1]) for block in blocks]
     solution = clarabel.DefaultSolver(P, objective, A, b, cones, settings).solve()
-    if str(solution.status) not in ("Solved", "AlmostSolved"):
+    status = str(solution.status)
+    if status in ("Solved", "AlmostSolved"):
+        return np.array(solution.x)
+    if status in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
         return None
-    return np.array(solution.x)
+    raise failure(f"Clarabel stopped with the status {status}")
 
 
 def _packed(block: Floats) -> Floats:

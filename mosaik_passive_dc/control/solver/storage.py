@@ -8,6 +8,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.node import LinearNode, Scaling
 from mosaik_passive_dc.control.solver import conditions, lmi
+from mosaik_passive_dc.errors import SolverError
 
 
 def find_passive_storage(node: LinearNode, gains: Floats) -> Floats | None:
@@ -84,7 +85,10 @@ def _feasible_point(blocks: list[Floats]) -> Floats | None:
     """The analytic centre, or the point with the best margin if none is strictly feasible."""
     x = None
     for _ in range(2):  # The second pass is scaled to the first one's answer.
-        x = lmi.maximise_margin([lmi.equilibrated(block, x) for block in blocks])
+        try:
+            x = lmi.maximise_margin([lmi.equilibrated(block, x) for block in blocks])
+        except SolverError:  # The gains are then "not shown" to be passive, which is true.
+            return None
         if x is None:
             return None
         centre = lmi.analytic_centre(blocks, x)

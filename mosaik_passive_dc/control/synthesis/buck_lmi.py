@@ -6,6 +6,7 @@ R is then fixed a little below it, and the other unknowns move to the analytic c
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from mosaik_passive_dc.control.node import Buck
 from mosaik_passive_dc.control.solver import conditions, lmi
 from mosaik_passive_dc.control.synthesis.closed_form import cost_limit, optimal_a_and_b
 from mosaik_passive_dc.control.synthesis.family import DELTA_FRACTION, Family
+from mosaik_passive_dc.errors import SolverError
 
 #: The position of d's term in an affine matrix, after the constant and the terms of a and b.
 _TERM_OF_D = 3
@@ -72,7 +74,9 @@ class BuckLMIs:
             return closed_form
         block = np.delete(self._state_cost, _TERM_OF_D, axis=0)
         starts: list[Floats] = [closed_form * self._ab_scale]
-        optimum = self._maximise_cost([block], expected_x=np.ones(2))
+        optimum = None
+        with contextlib.suppress(SolverError):  # The closed form is a start too.
+            optimum = self._maximise_cost([block], expected_x=np.ones(2))
         if optimum and abs(optimum.cost / self._cost_limit - 1) < _AGREEMENT:
             starts.insert(0, optimum.x)
         for start in starts:
@@ -90,7 +94,10 @@ class BuckLMIs:
             return None
         for cost, bounded in self._costs_to_try(optimum.cost):
             fixed = [conditions.at_cost(block, cost) for block in blocks]
-            start = lmi.maximise_margin([lmi.equilibrated(block, optimum.x) for block in fixed])
+            try:
+                start = lmi.maximise_margin([lmi.equilibrated(block, optimum.x) for block in fixed])
+            except SolverError:  # A lower cost leaves more room.
+                continue
             x = None if start is None else lmi.analytic_centre(fixed, start)
             if x is None:
                 continue
@@ -110,7 +117,9 @@ class BuckLMIs:
         first = self._maximise_cost(blocks, np.array([a, 1, 1 / a]), 1 / (rate * l * a))
         if first is None:
             return None
-        return self._maximise_cost(blocks, abs(first.x), first.cost) or first
+        with contextlib.suppress(SolverError):
+            return self._maximise_cost(blocks, abs(first.x), first.cost) or first
+        return first
 
     def _costs_to_try(self, supremum: float) -> Iterator[tuple[float, bool]]:
         """Values of R from the largest down, each with whether R is bounded."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design import Design, from_storage
 from mosaik_passive_dc.control.node import LinearNode, Scaling
 from mosaik_passive_dc.control.solver import conditions, lmi
-from mosaik_passive_dc.errors import DesignError, InputError
+from mosaik_passive_dc.errors import DesignError, InputError, SolverError
 
 #: In scaled units, a value below this is zero to the solver. With such an s, R is unbounded.
 _SOLVER_ZERO = 1e-6
@@ -27,6 +28,7 @@ _SYMMETRY_TOLERANCE = 1e-9
 #: The bisection for the highest decay rate ends at this ratio of its bounds, or after so many
 #: steps. A message offers a fraction of the lower bound, so that the rate works as it is printed.
 _BISECTION_RATIO, _MAX_BISECTIONS, _OFFERED_DECAY = 1.02, 25, 0.99
+_NEEDS = "droop in each integrator, and losses in the states that u does not drive"
 
 
 class _FixedCost(NamedTuple):
@@ -59,13 +61,18 @@ def synthesise(
     if decay_rate is not None and not 0 < decay_rate < math.inf:
         raise InputError(f"decay_rate = {decay_rate:g} must be finite and above 0.")
     _check_ports(node)
-    design = _solve(node, decay_rate)
-    if design is None:
-        if decay_rate is None or _solve(node, None) is None:
-            raise DesignError(
-                "the LMIs have no solution for this node; it needs droop in each integrator, "
-                "and losses in the states that u does not drive."
+    try:
+        design = _solve(node, decay_rate)
+    except SolverError as error:
+        hint = f"A node needs {_NEEDS}"
+        if decay_rate and _has_design(node, None):
+            hint = (
+                f"A design is found up to decay_rate = {_highest_decay_rate(node, decay_rate):.3g}"
             )
+        raise SolverError(f"{error} {hint}.") from None
+    if design is None:
+        if decay_rate is None or not _has_design(node, None):
+            raise DesignError(f"the LMIs have no solution for this node; it needs {_NEEDS}.")
         raise DesignError(
             f"decay_rate = {decay_rate:g} has no solution; this node allows up to about "
             f"{_highest_decay_rate(node, decay_rate):.3g}."
@@ -85,7 +92,7 @@ def _check_ports(node: LinearNode) -> None:
 
 
 def _solve(node: LinearNode, decay_rate: float | None) -> Design | None:
-    """The design at the largest R, or None if the LMIs have no solution."""
+    """The design at the largest R, or None if the LMIs have no solution. Raises SolverError."""
     scaling = _first_scaling(node)
     for _ in range(_RESCALINGS):
         problem = _maximise_cost(node, scaling, decay_rate)
@@ -101,8 +108,8 @@ def _solve(node: LinearNode, decay_rate: float | None) -> Design | None:
     try:
         P = conditions.storage_from(Y, scaling.states)
         return from_storage(node, P, problem.cost, problem.bounded)
-    except DesignError:  # The solution has not passed the certificate.
-        return None
+    except DesignError:
+        raise lmi.failure("its solution does not pass the certificate") from None
 
 
 def _maximise_cost(
@@ -167,11 +174,21 @@ def _rescaled(scaling: Scaling, problem: _FixedCost) -> Scaling:
     """Units in which the feasible Y with the least trace has a diagonal of ones."""
     if len(problem.trace_of_Y) == 0:  # Y has no unknown entry.
         return scaling
-    x = lmi.minimise(problem.trace_of_Y, [lmi.equilibrated(block) for block in problem.blocks])
+    x = None
+    with contextlib.suppress(SolverError):  # The present units may do.
+        x = lmi.minimise(problem.trace_of_Y, [lmi.equilibrated(block) for block in problem.blocks])
     if x is None:
         return scaling
     diagonal = np.maximum(np.diag(lmi.evaluate(problem.Y, x)), _SOLVER_ZERO)
     return Scaling(scaling.states / np.sqrt(diagonal), scaling.time)
+
+
+def _has_design(node: LinearNode, decay_rate: float | None) -> bool:
+    """Whether one is found. Close to the highest rate, the solver often fails."""
+    try:
+        return _solve(node, decay_rate) is not None
+    except SolverError:
+        return False
 
 
 def _highest_decay_rate(node: LinearNode, too_high: float) -> float:
@@ -180,10 +197,10 @@ def _highest_decay_rate(node: LinearNode, too_high: float) -> float:
     for _ in range(_MAX_BISECTIONS):
         # Until a rate has worked, the limit may be decades away, so the steps are longer.
         trial = (low + high) / 2 if low else high / 4
-        if _solve(node, trial) is None:
-            high = trial
-        else:
+        if _has_design(node, trial):
             low = trial
+        else:
+            high = trial
         if high < _BISECTION_RATIO * low:
             break
     return _OFFERED_DECAY * low
