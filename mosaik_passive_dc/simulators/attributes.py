@@ -81,7 +81,8 @@ class Model:
 class Inbox:
     """Checks other simulators' inputs, and holds their changes until the next step boundary.
 
-    mosaik repeats a value at every step. Only a change acts, so an event can override an input.
+    mosaik repeats a held value at every step. Only a change of it acts, so an event can override
+    an input. A value from an event-based output acts each time that it is sent.
     """
 
     def __init__(self, notes: Notes) -> None:
@@ -90,6 +91,18 @@ class Inbox:
         self.cached = True
         self._sources: dict[tuple[str, str], dict[str, float]] = {}
         self._pending: dict[tuple[str, str], float] = {}
+        #: As (entity, attribute, source): the values of the last step, which mosaik may repeat, and
+        #: those of this one. A value that was missing at the last step has been sent anew.
+        self._held: set[tuple[str, str, str]] = set()
+        self._present: set[tuple[str, str, str]] = set()
+
+    def begin_step(self) -> None:
+        """What is put from now on belongs to a new step."""
+        self._held, self._present = self._present, set()
+
+    def announce(self, eid: str, attribute: str, source: str) -> None:
+        """This source has sent a value for this step, so mosaik does not merely repeat one."""
+        self._held.discard((eid, attribute, source))
 
     def put(
         self, seconds: float, eid: str, attribute: str, model: Model, values: Mapping[str, object]
@@ -104,13 +117,15 @@ class Inbox:
         spec, known = model.inputs[attribute], self._sources.setdefault((eid, attribute), {})
         changed = False
         for source, raw in values.items():
+            self._present.add(place := (eid, attribute, source))
             if raw is None and seconds == 0:  # A time-shifted connection has no value yet.
                 continue
             if raw is None and self.cached and source in known:
                 text = (
                     f"{eid}, at t = {seconds:g} s: {attribute} from {source} is None, so its last "
                     "value holds. mosaik's cache does that to a time-shifted connection, and loses "
-                    "values if the shift is over 1; pass cache=False to mosaik.World."
+                    "values if the shift is over 1; call record, or pass cache=False to "
+                    "mosaik.World if no simulator gets both events and held values."
                 )
                 self._notes.warn("cache", (source, attribute), text)
                 continue
@@ -120,7 +135,7 @@ class Inbox:
                 raise InputError(
                     f"{eid}, at t = {seconds:g} s: {attribute} = {show(raw)} from {source} {error}."
                 ) from None
-            changed |= known.get(source) != value
+            changed |= known.get(source) != value or place not in self._held
             known[source] = value
         if len(known) > 1 and not spec.summed:
             raise InputError(

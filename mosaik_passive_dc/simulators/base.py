@@ -18,7 +18,9 @@ from mosaik_passive_dc.model.refusals import show, validated
 from mosaik_passive_dc.model.slips import value_warnings, wrong_keys
 from mosaik_passive_dc.simulators.attributes import Inbox, Inputs, Model, not_negative
 from mosaik_passive_dc.simulators.schedule import Profile, Schedule, Scheduled
-from mosaik_passive_dc.simulators.scheduler import Scheduler, Tap, ask_for_world
+from mosaik_passive_dc.simulators.scheduler.access import OURS, Scheduler, ask_for_world
+from mosaik_passive_dc.simulators.scheduler.taps import Tap
+from mosaik_passive_dc.simulators.timing import InputTiming
 
 Entity = dict[str, Any]
 T = TypeVar("T", bound=BaseModel)
@@ -39,7 +41,9 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
             }
             for name, model in self.MODELS.items()
         }
-        super().__init__({"type": "time-based", "models": models, "extra_methods": ["prepare"]})
+        super().__init__(
+            {"type": "time-based", "models": models, "extra_methods": ["prepare"], OURS: True}
+        )
         self._sid = ""
         self._clock = Clock(1.0)
         self._models: dict[str, Model] = {}
@@ -49,6 +53,7 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._scheduler: Scheduler | None = None
         self._request: dict[str, str] = {}
         self._taps: list[Tap] = []
+        self._timing: InputTiming | None = None
 
     def init(self, sid: str, time_resolution: float = 1.0, **settings: Any) -> Any:
         """Start the simulator. mosaik passes on the keywords of `world.start`."""
@@ -115,46 +120,36 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
 
     def setup_done(self) -> Any:
         """Adjust mosaik's scheduler for our connections, if it can be reached."""
-        self._scheduler = Scheduler.of(self.mosaik, self._sid)
+        self._scheduler = Scheduler.of(self.mosaik)
         if self._scheduler:
             self._inbox.cached = False
+            self._taps = self._scheduler.tap(
+                self._sid, lambda eid, attribute: attribute in self._models[eid].inputs
+            )
 
     def finalize(self) -> None:
         """The world shuts down."""
         if self._scheduler:
             self._scheduler.close()
 
-    def _watch_inputs(self) -> None:
+    def _watch_timing(self) -> None:
         """Keep the times of what is sent to this simulator, for `_warn_of_lost_inputs`."""
-        if self._scheduler:
-            self._taps = self._scheduler.tap(lambda eid: self._models[eid].inputs)
+        if self._scheduler and self._taps:
+            grids = self._scheduler.wiring.grid_simulators()
+            self._timing = InputTiming(grids, self._clock, self._notes)
 
-    def _warn_of_lost_inputs(self, time: int, late: Sequence[str] = ()) -> None:
-        """At a step boundary: warn of values that were overwritten, or have had to wait for it.
-
-        A wait of one tick, as after a weak connection, counts only on the `late` inputs.
-        """
-        for tap in self._taps:
-            arrivals, allowed_wait = [], 0 if tap.attribute in late else 1
-            while tap.arrivals and tap.arrivals[0] <= time:
-                arrivals.append(tap.arrivals.popleft())
-            if len(arrivals) > 1 and arrivals[0] < arrivals[-1]:
-                kind, count = "lost", len(set(arrivals))
-                what = f"changed {count} times within one step, and only its last value acts"
-            elif arrivals and arrivals[0] < time - allowed_wait:
-                kind = "late"
-                what = f"acts {self._clock.seconds(time - arrivals[0]):g} s late, at the step's end"
-            else:
-                continue
-            text = (
-                f"{tap.entity}, at t = {self._clock.seconds(time):g} s: {tap.attribute} from "
-                f"{tap.source} {what}. Pass the sender's period in ticks as feedback_period, to "
-                'build or to world.start("Network").'
-            )
-            self._notes.warn(kind, (tap.source, tap.attribute), text)
+    def _warn_of_lost_inputs(self, time: int, exact: Sequence[str] = ()) -> None:
+        if self._timing:
+            self._timing.check(time, exact)
 
     def _collect(self, time: int, inputs: Inputs) -> None:
         """Put all inputs into the inbox, except the messages that the simulator reads itself."""
+        self._inbox.begin_step()
+        for tap in self._taps:
+            if arrivals := tap.take(time):
+                self._inbox.announce(tap.entity, tap.attribute, tap.source)
+                if self._timing:
+                    self._timing.add(tap, arrivals)
         for eid, attributes in inputs.items():
             model = self._models[eid]
             for attribute, values in attributes.items():

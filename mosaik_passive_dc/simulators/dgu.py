@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar
 
@@ -90,10 +91,12 @@ class DGUSimulator(Simulator):
         """Start the simulator."""
         meta = super().init(sid, time_resolution, **settings)
         if hasattr(self.mosaik, "world"):  # Only in mosaik's own process can it hold an object.
-            from mosaik.in_or_out_set import OutSet
+            # mosaik fixes the attributes now, before any source has named its states. A mosaik
+            # without this class offers only the attributes that all sources have.
+            with contextlib.suppress(ImportError):
+                from mosaik.in_or_out_set import OutSet
 
-            # mosaik fixes the attributes now, before any source has named its states.
-            meta["models"]["Custom"]["attrs"] = OutSet()
+                meta["models"]["Custom"]["attrs"] = OutSet()
         return meta
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
@@ -147,7 +150,7 @@ class DGUSimulator(Simulator):
     def setup_done(self) -> Generator[Any, Any, None]:
         """Check the wiring, and learn whether anything could send inputs."""
         super().setup_done()
-        self._watch_inputs()
+        self._watch_timing()
         owners = {**self._channels, **self._channel_of}
         related = yield self.mosaik.get_related_entities([f"{self._sid}.{n}" for n in owners])
         for name, channel in owners.items():
@@ -169,7 +172,7 @@ class DGUSimulator(Simulator):
                 arrived = inputs.get(eid, {})
                 drive = self._drive(eid, channel, arrived.get(DRIVE, {}))
                 if channel.follow(time, drive):
-                    self._warn_of_lost_inputs(time, late=[_COMMAND])
+                    self._warn_of_lost_inputs(time, exact=[_COMMAND])
                     for setpoints in arrived.get(SETPOINTS, {}).values():
                         channel.steer(unpack(setpoints))
                     channel.change(samples + self._inbox.take(channel.positions), announced=False)
@@ -190,10 +193,12 @@ class DGUSimulator(Simulator):
 
     def _learn_wiring(self, channel: Channel, network_sid: str) -> None:
         # mosaik does not say which way a connection runs, so any outsider counts.
-        channel.steered = self._schedule.has_profiles or any(
+        has_outsider = any(
             kind != RECORDER and not other.startswith(f"{network_sid}.")
             for other, kind in channel.neighbours.items()
         )
+        has_input = any(tap.entity in channel.positions for tap in self._taps)
+        channel.steered = self._schedule.has_profiles or has_outsider or has_input
         commanded = {tap.entity for tap in self._taps if tap.attribute == _COMMAND}
         for source in channel.group.sources:
             has_controller = source.name in commanded if self._scheduler else channel.steered

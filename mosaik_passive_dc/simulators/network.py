@@ -124,7 +124,7 @@ class NetworkSimulator(Simulator):
     def setup_done(self) -> None:
         """Check that every load and line is on a bus that exists."""
         super().setup_done()
-        self._watch_inputs()
+        self._watch_timing()
         self._inventory.check_buses()
 
     @np.errstate(all="ignore")  # What is not finite is refused, or reported in our own words.

@@ -12,7 +12,7 @@ from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE, Inputs
-from mosaik_passive_dc.simulators.scheduler import Scheduler, ask_for_world
+from mosaik_passive_dc.simulators.scheduler.access import OURS, Scheduler, ask_for_world
 
 #: The input for other simulators' numbers is this word and their position.
 EXTRA = "extra"
@@ -40,7 +40,7 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def __init__(self, sink: Sink, network: str, extras: Sequence[str]) -> None:
         """`network` is the full id of the entity with its trace, and `extras` are columns."""
         model = {"public": True, "params": [], "attrs": [], "any_inputs": True}
-        super().__init__({"type": "time-based", "models": {RECORDER: model}})
+        super().__init__({"type": "time-based", "models": {RECORDER: model}, OURS: True})
         self._sink = sink
         self._network = network
         self._extra_columns = extras
@@ -50,7 +50,6 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     def init(self, sid: str, time_resolution: float = 1.0) -> Any:
         """Start the simulator."""
-        self._sid = sid
         self._resolution = time_resolution
         return self.meta
 
@@ -60,7 +59,7 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     def setup_done(self) -> None:
         """Work around the scheduler's problems, also if no other simulator runs in this process."""
-        self._scheduler = Scheduler.of(self.mosaik, self._sid)
+        self._scheduler = Scheduler.of(self.mosaik)
         self._sink.watch(self._scheduler)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:

@@ -20,7 +20,7 @@ from mosaik_passive_dc.results.recording import Listeners, Recording
 from mosaik_passive_dc.results.summing import summarise
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
 from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder
-from mosaik_passive_dc.simulators.scheduler import Scheduler
+from mosaik_passive_dc.simulators.scheduler.access import Scheduler
 from mosaik_passive_dc.study.output.writer import Writer
 from mosaik_passive_dc.study.record_arguments import (
     Entities,
@@ -33,7 +33,7 @@ from mosaik_passive_dc.study.record_arguments import (
 from mosaik_passive_dc.study.results import Results
 from mosaik_passive_dc.study.world.plugs import introduce
 
-#: The most simulators that the verdict names as part of a loop.
+#: The most loops that the verdict names, and the most simulators in one.
 _MAX_NAMED = 3
 
 
@@ -128,16 +128,21 @@ class Attachment:
         return self._results
 
     def _caveat(self) -> str:
-        """A controller in another simulator can undo the stability of a grid that is certified."""
-        grid = self._grid
-        loop = self._scheduler.in_a_loop_with(grid.bus.sid) if self._scheduler else set()
-        others = sorted(loop - self._own - {carrier.sid for carrier, _ in grid.carriers})
-        if not others:
+        """A loop from its outputs to its inputs can make even a certified grid unstable."""
+        if self._scheduler is None:
             return ""
-        names = ", ".join(others[:_MAX_NAMED])
-        if len(others) > _MAX_NAMED:
-            names += " and others"
-        return f" This is about fixed inputs: it does not cover the loop through {names}."
+        wiring, network = self._scheduler.wiring, self._grid.bus.sid
+        grid = {network, *(carrier.sid for carrier, _ in self._grid.carriers)}
+        loops = [
+            f"from {source.entity}.{source.attribute} to {target.entity}.{target.attribute}"
+            for source, target, _ in wiring.within(grid)
+        ]
+        if others := sorted(wiring.simulators_in_a_loop_with(network) - self._own - grid):
+            loops.append(f"through {_first_few(others, ', ')}")
+        if not loops:
+            return ""
+        named = _first_few(loops, ", or ")
+        return f" This is about fixed inputs: it does not cover the loop {named}."
 
     def _ran_alone(self) -> bool:
         """Whether the world held a scenario and nothing else, and was to end with it."""
@@ -198,3 +203,7 @@ class Attachment:
             self.results()
         elif self._writer:
             self._writer.abandon()
+
+
+def _first_few(names: Sequence[str], separator: str) -> str:
+    return separator.join(names[:_MAX_NAMED]) + (" and others" if len(names) > _MAX_NAMED else "")

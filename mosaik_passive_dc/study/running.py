@@ -17,7 +17,7 @@ import mosaik
 from mosaik_api_v3.connection import RemoteException
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunError
+from mosaik_passive_dc.errors import DesignError, GridWarning, InputError, RunError, SolverError
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.results.recording import Listeners
 from mosaik_passive_dc.simulators.config import SIM_CONFIG
@@ -136,7 +136,7 @@ def _execute(
 
 def _real_cause(error: BaseException, processes: Processes | None) -> BaseException:
     if isinstance(error, RemoteException):
-        kinds = {kind.__name__: kind for kind in (InputError, DesignError)}
+        kinds = {kind.__name__: kind for kind in (InputError, DesignError, SolverError)}
         return kinds.get(error.remote_type, RunError)(error.remote_msg)
     if processes and not isinstance(error, InputError | RunError | KeyboardInterrupt):
         return RunError(processes.cause() or repr(error))
@@ -152,6 +152,7 @@ def _world(resolution: float, processes: Processes | None) -> Iterator[mosaik.Wo
         skip_greetings=True,
         configure_logging=False,
         cache=False,
+        asyncio_loop=asyncio.new_event_loop(),  # Else mosaik would replace the caller's loop.
     )
     world.__enter__()  # Keeps `run` from shutting down, which could wait for a dead process.
     loop = world.loop
@@ -169,4 +170,3 @@ def _world(resolution: float, processes: Processes | None) -> Iterator[mosaik.Wo
         if not loop.is_closed():  # mosaik would warn of this when the world is collected.
             warnings.filterwarnings("ignore", "AsyncWorld was never shut down")
             loop.close()
-        asyncio.set_event_loop(None)

@@ -16,7 +16,7 @@ from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
 from mosaik_passive_dc.simulators.config import SIM_CONFIG, SOURCE_MODELS
-from mosaik_passive_dc.simulators.scheduler import grant_world
+from mosaik_passive_dc.simulators.scheduler.access import grant_world
 
 
 @dataclass
