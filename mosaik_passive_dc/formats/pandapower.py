@@ -49,6 +49,8 @@ def from_pandapower(net: Any, settings: Mapping[str, object] | None = None) -> S
             + "\n".join(part.notes)
         )
     flow = imported_flow(part)
+    for dead in dict.fromkeys(flow.islands[flow.voltages == 0].tolist()):
+        part.switch_off({bus for bus in part.buses if flow.islands[bus.number] == dead})
     tables = default_tables(part, flow)
     for setting, value in (settings or {}).items():
         _override(tables, setting, value)

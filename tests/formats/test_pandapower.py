@@ -167,7 +167,6 @@ def test_what_cannot_be_imported():
     refused(pp.create_empty_network(), "has no DC buses")
     refused(net := network(), "has no source_dc or vsc")
     pp.create_vsc(net, 1, 3, **VSC, **UNITY)
-    refused(net, "vsc0: nothing holds the voltage")
     pp.create_source_dc(net, 0)
     net.load_dc["p_dc_mw"] = 5.0
     refused(net, "has no operating point")
@@ -175,3 +174,45 @@ def test_what_cannot_be_imported():
     refused(net, "hall: p_dc_mw = nan must be a number")
     net.bus_dc.loc[3, "vn_kv"] = 0.38
     refused(net, "line2: joins B2 at 750 V to B3 at 380 V")
+
+
+@pytest.mark.parametrize("per_unit", [0.5, 1.3])
+def test_the_defaults_follow_the_actual_voltage(per_unit):
+    scaled, plain = network(ac=False), network(kilovolts=0.75 * per_unit, ac=False)
+    pp.create_source_dc(scaled, 0, vm_pu=per_unit)
+    pp.create_source_dc(plain, 0, vm_pu=1.0)
+    tables = mpdc.from_pandapower(scaled).to_dict()
+    assert tables == mpdc.from_pandapower(plain).to_dict()
+    assert run(tables).summary["stability"] == "window"
+
+
+def behind_a_switch(net, bus_dc, closed, **control):
+    bus = pp.create_bus(net, 0.4)
+    pp.create_switch(net, 1, bus, et="b", closed=closed)
+    pp.create_vsc(net, bus, bus_dc, **VSC, **UNITY, **control)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize(("mode", "value"), [("vm_pu", 1.01), ("p_mw", -0.01)])
+def test_a_vsc_behind_an_open_ac_switch_feeds_nothing(closed, mode, value):
+    net = network()
+    pp.create_source_dc(net, 0)
+    behind_a_switch(net, 3, closed, control_mode_dc=mode, control_value_dc=value)
+    scenario = mpdc.from_pandapower(net)
+    fed = run(scenario.to_dict())["vsc0.P_out[W]"][-1]
+    assert fed > 9e3 if closed else fed == pytest.approx(0, abs=1e-3)
+    assert closed != any("nothing supplies the AC side of: vsc0" in w for w in scenario.warnings)
+
+
+@pytest.mark.parametrize("megawatts", [0.02, -0.02], ids=["a load", "generation"])
+def test_an_island_that_nothing_feeds_is_dead(megawatts):
+    net = network()
+    net.load_dc["p_dc_mw"] = megawatts
+    behind_a_switch(net, 0, False, control_mode_dc="vm_pu", control_value_dc=1.0)
+    behind_a_switch(net, 3, True, control_mode_dc="p_mw", control_value_dc=-0.01)
+    lonely = pp.create_bus_dc(net, 0.75, name="lonely")
+    pp.create_load_dc(net, lonely, megawatts, index=1, name="shed")
+    scenario = mpdc.from_pandapower(net)
+    assert start(scenario) == pytest.approx(dict.fromkeys(scenario.buses, 0.0), abs=1e-6)
+    (said,) = (text for text in scenario.warnings if text.startswith("Switched off"))
+    assert "vsc1" in said and ("hall (-20000 W)" in said) == (megawatts < 0)

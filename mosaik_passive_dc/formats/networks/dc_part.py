@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -184,10 +185,13 @@ class DcPart:
             yield Terminal(name, bus, voltage=voltage, enabled=bool(row.in_service))
 
     def _converters(self) -> Iterator[Terminal]:
-        solved = None
+        solved, dark = None, self._dark_ac_buses()
         for row, name, (bus,) in self._rows("vsc", "vsc", "bus_dc"):
             self._note("Left out are the AC side and the losses of", name)
             on = bool(row.in_service and self._net["bus"]["in_service"].get(row.bus, False))
+            if on and row.bus in dark:
+                on = False
+                self._note("Not enabled, as nothing supplies the AC side of", name)
             if row.control_mode_dc == "vm_pu" and row.controllable:
                 voltage = bus.nominal * self._number(row, name, "control_value_dc", positive=True)
                 yield Terminal(name, bus, voltage=voltage, enabled=on)
@@ -210,6 +214,38 @@ class DcPart:
                     "A DGU follows its droop, so the power holds only at the start for", name
                 )
             yield Terminal(name, bus, 1e6 * megawatts, enabled=on)
+
+    def _dark_ac_buses(self) -> set[int]:
+        """Those that no closed switches and lines join to a slack.
+
+        A network without any slack stands for its DC part alone, so none of its buses is dark.
+        """
+        net = self._net
+        if not self._count(net, "vsc"):
+            return set()
+        slacks = [net["ext_grid"], net["gen"][net["gen"]["slack"].astype(bool)]]
+        if not any(map(len, slacks)):
+            return set()
+        from pandapower.topology import create_nxgraph, unsupplied_buses
+
+        slacks.append(net["vsc"][net["vsc"]["control_mode_ac"] == "slack"])
+        buses = {row.bus for table in slacks for row in table.itertuples() if row.in_service}
+        ac_side = create_nxgraph(net, include_vsc=False, include_line_dc=False)
+        return set(unsupplied_buses(net, ac_side, slacks=buses))
+
+    def switch_off(self, island: Collection[Bus]) -> None:
+        """Stop what would raise an island whose voltage nothing holds, so that it is dead."""
+        reason = "Switched off, as nothing holds the voltage of its DC island, is"
+        for k, source in enumerate(self.sources):
+            if source.bus in island and source.enabled:
+                self._note(reason, source.name)
+                self.sources[k] = dataclasses.replace(source, enabled=False)
+        if sum(load.power for load in self.loads if load.bus in island) >= 0:
+            return
+        for k, load in enumerate(self.loads):
+            if load.bus in island and load.power < 0:
+                self._note(reason, f"{load.name} ({load.power:g} W)")
+                self.loads[k] = dataclasses.replace(load, enabled=False)
 
     def _solved(self, name: str) -> Any:
         """A copy of the network with its load flow, for a power that the AC side decides."""

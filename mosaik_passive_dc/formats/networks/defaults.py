@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from mosaik_passive_dc.formats.networks.dc_part import DcPart
+from mosaik_passive_dc.formats.networks.dc_part import DcPart, Terminal
 from mosaik_passive_dc.formats.networks.imported_flow import ImportedFlow
 from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import validated
@@ -35,7 +35,7 @@ def default_tables(part: DcPart, flow: ImportedFlow) -> Tables:
     return {
         "simulation": [{"duration": 1.0, "step": 0.01}],
         "dgu": _dgus(part, flow),
-        "load": _loads(part),
+        "load": _loads(part, flow),
         "line": _lines(part),
     }
 
@@ -45,12 +45,20 @@ def fill_setpoints(tables: Tables, part: DcPart, flow: ImportedFlow) -> None:
     for table, source, current in zip(tables["dgu"], part.sources, flow.currents, strict=True):
         if "setpoint" in table:
             continue
-        if source.enabled:
-            voltage = float(flow.voltages[source.bus.number])
-        else:
-            voltage = source.voltage or source.bus.nominal
+        voltage = _voltage(source, part, flow)
         droop = validated(DGU, {**table, "setpoint": voltage}, "dgu").virtual_resistance
         table["setpoint"] = _rounded(voltage + droop * current, _SETPOINT_DIGITS)
+
+
+def _voltage(terminal: Terminal, part: DcPart, flow: ImportedFlow) -> float:
+    """V: where it works, or would if it were switched on and joined to the sources of its level."""
+    actual = float(flow.voltages[terminal.bus.number])
+    if terminal.voltage and not terminal.enabled:
+        return terminal.voltage
+    if actual:
+        return actual
+    level = (each.voltage for each in part.sources if each.bus.nominal == terminal.bus.nominal)
+    return max(filter(None, level), default=terminal.bus.nominal)
 
 
 def _dgus(part: DcPart, flow: ImportedFlow) -> list[dict[str, object]]:
@@ -61,7 +69,7 @@ def _dgus(part: DcPart, flow: ImportedFlow) -> list[dict[str, object]]:
     sharers = Counter(flow.islands[source.bus.number] for source in part.sources)
     dgus: list[dict[str, object]] = []
     for source, current in zip(part.sources, flow.currents, strict=True):
-        island, voltage = flow.islands[source.bus.number], source.bus.nominal
+        island, voltage = flow.islands[source.bus.number], _voltage(source, part, flow)
         power = _RESERVE * max(abs(current) * voltage, demand[island] / sharers[island])
         scale = voltage**2 / power / _BASE_IMPEDANCE if power > _IDLE else 1.0
         dgus.append(
@@ -76,7 +84,7 @@ def _dgus(part: DcPart, flow: ImportedFlow) -> list[dict[str, object]]:
     return dgus
 
 
-def _loads(part: DcPart) -> list[dict[str, object]]:
+def _loads(part: DcPart, flow: ImportedFlow) -> list[dict[str, object]]:
     """Each gets a capacitor with which its window overlaps those of the lines."""
     time_constants = [
         _INDUCTANCE * cable.length / cable.resistance
@@ -88,8 +96,8 @@ def _loads(part: DcPart) -> list[dict[str, object]]:
         {
             "name": load.name,
             "bus": load.bus.name,
-            "power": _rounded(load.power, _GIVEN_DIGITS),
-            "capacitance": _rounded(hold_up * abs(load.power) / load.bus.nominal**2),
+            "power": _rounded(load.power, _GIVEN_DIGITS) if load.enabled else 0.0,
+            "capacitance": _rounded(hold_up * abs(load.power) / _voltage(load, part, flow) ** 2),
         }
         for load in part.loads
     ]

@@ -53,14 +53,9 @@ def imported_flow(part: DcPart) -> ImportedFlow:
     holders = Counter(source.bus for source in running if source.voltage)
 
     def current(source: Terminal) -> float:
-        if not source.enabled:
-            return 0.0
         voltage = voltages[source.bus.number]
-        if not voltage:
-            raise InputError(
-                f"{source.name}: nothing holds the voltage of its DC island; add a source_dc, or "
-                'give a vsc control_mode_dc = "vm_pu".'
-            )
+        if not (source.enabled and voltage):
+            return 0.0
         if source.voltage:
             return holding[source.bus.number] / holders[source.bus]
         return -float(Demand(0.0, source.power).drawn(voltage))
