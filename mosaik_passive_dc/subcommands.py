@@ -17,7 +17,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import mosaik_passive_dc
 from mosaik_passive_dc.errors import GridWarning, InputError, RunError
@@ -49,6 +49,13 @@ def _scenario(arguments: argparse.Namespace) -> Scenario:
     return load_scenario(arguments.file)
 
 
+def _print_profiles(scenario: Scenario, file: TextIO) -> None:
+    from mosaik_passive_dc.model.scenario import profile_overview
+
+    if lines := profile_overview(scenario):
+        print(*(f"profile {line}" for line in lines), "", sep="\n", file=file, flush=True)
+
+
 def _progress_bar(total: float, unit: str) -> Any:
     from tqdm import tqdm
 
@@ -72,6 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     from mosaik_passive_dc.results.recording import Listeners
     from mosaik_passive_dc.study.running import execute
 
+    _print_profiles(scenario, sys.stdout)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results so far.
     with contextlib.ExitStack() as stack:
@@ -136,6 +144,7 @@ def design(arguments: argparse.Namespace) -> int:
 
     if arguments.figures and not arguments.out:
         raise InputError("--figures needs a folder; add --out DIR.")
+    _print_profiles(scenario, sys.stderr if arguments.json else sys.stdout)
     found = design_report(scenario)
     say("warning", "\n".join(found.warnings))
     print(json.dumps(found.to_dict(), indent=2) if arguments.json else design_text(found))

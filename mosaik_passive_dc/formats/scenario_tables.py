@@ -117,6 +117,6 @@ def _with_absolute_path(profile: object, folder: Path) -> object:
 
 
 def _read_profiles(scenario: Scenario) -> Scenario:
-    from mosaik_passive_dc.formats.sheets.profiles import read_profiles  # It loads dateutil.
+    from mosaik_passive_dc.formats.profiles.reader import read_profiles  # It loads dateutil.
 
     return read_profiles(scenario)

@@ -15,7 +15,10 @@ E = TypeVar("E", bound=Named)
 
 
 def with_series(
-    scenario: Scenario, series: Sequence[Series], start_date: datetime.datetime | None
+    scenario: Scenario,
+    series: Sequence[Series],
+    overview: Sequence[str],
+    start_date: datetime.datetime | None,
 ) -> Scenario:
     """Return the scenario with its profiles' series, and their first values in its elements."""
     first: dict[str, dict[str, float]] = {}
@@ -40,5 +43,5 @@ def with_series(
             "lines": tuple(map(started, scenario.lines)),
         }
     )
-    result._series, result._replaced = list(series), replaced
+    result._series, result._overview, result._replaced = list(series), list(overview), replaced
     return result

@@ -84,9 +84,11 @@ class Profile(CsvOptions):
     key: Name
     """Any key that an event can change."""
     file: FileName
-    """Relative to the scenario file. Time is its first column."""
+    """Relative to the scenario file."""
     column: Name | None = None
     """Its header, in which a unit counts. Default: the only column of values."""
+    time: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    """The time's column, or several such as ["Month", "Day", "Hour"]. Default: found by itself."""
     unit: str | None = None
     """Of the values, such as "kW". Default: the header's, or else SI."""
     scale: Number = 1.0
@@ -155,6 +157,8 @@ class Scenario(Table):
 
     _warnings: list[str] = PrivateAttr(default_factory=list)
     _series: list[Series] = PrivateAttr(default_factory=list)
+    #: For each profile, a line on how it has been read.
+    _overview: list[str] = PrivateAttr(default_factory=list)
     #: By target and key, the elements' own values that the profiles' first values have replaced.
     _replaced: dict[tuple[str, str], object] = PrivateAttr(default_factory=dict)
 
@@ -220,6 +224,11 @@ class Scenario(Table):
 def timeline_of(scenario: Scenario) -> Timeline:
     """All that the scenario's events and profiles change. It is built once for each scenario."""
     return scenario._timeline
+
+
+def profile_overview(scenario: Scenario) -> list[str]:
+    """For each profile: its column, unit, first and last time, interval and range, in one line."""
+    return scenario._overview
 
 
 def element_tables(tables: dict[str, Any]) -> dict[str, dict[str, Any]]:

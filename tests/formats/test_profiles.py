@@ -1,6 +1,7 @@
 """Profiles as meters and spreadsheets save them."""
 
 import datetime as dt
+import functools
 import json
 import pickle
 import random
@@ -9,7 +10,8 @@ import zoneinfo
 
 import numpy as np
 import pytest
-from grids import dgu, event, grid, line, load
+from grids import event
+from profile_site import read_profile, site
 
 import mosaik_passive_dc as mpdc
 from mosaik_passive_dc.formats.sheets import sheet
@@ -20,25 +22,9 @@ TIMES, WATTS = [0, 900, 1800, 2700], [500, 1250, 1234500, -2000]
 MINUTES = ["00", "15", "30", "45"]
 
 
-def site(duration=3600.0, **simulation):
-    tables = grid(
-        [dgu("dgu1", "bus1")],
-        [load("home", "bus2", power=7.0), load("shed", "bus2")],
-        [line("cable", "bus1", "bus2")],
-    )
-    tables["simulation"] = {"duration": duration, "step": duration, **simulation}
-    return tables
-
-
 @pytest.fixture
 def read(tmp_path):
-    def read(text, duration=3600.0, start_date=None, events=(), **profile):
-        (tmp_path / "p.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        tables = site(duration, **({"start_date": start_date} if start_date else {}))
-        profile = {"target": "home", "key": "power", "file": tmp_path / "p.csv", **profile}
-        return mpdc.scenario_from_dict({**tables, "profile": [profile], "event": list(events)})
-
-    return read
+    return functools.partial(read_profile, tmp_path)
 
 
 def table(stamps, values=KILOWATTS, header="time,PV [kW]", mark=","):

@@ -21,6 +21,11 @@ _DIGITS = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?")
     for mark, group in _OTHER_MARK.items()
 }
+#: What files hold in place of a missing value, in lower case.
+_MISSING = {
+    *("", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "n/e", "#nv", "nan", "null", "none"),
+    *("unavailable", "unknown"),
+}
 _FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "on", "closed", "1,0"), "true"),
     **dict.fromkeys(("false", "no", "n", "off", "open", "0,0"), "false"),
@@ -32,6 +37,11 @@ _FLAGS = {
 def is_number(cell: str) -> bool:
     """Whether a cell begins like a number."""
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell stands for no value."""
+    return cell.lower() in _MISSING
 
 
 def flag_text(cell: str) -> str:

@@ -13,6 +13,7 @@ from mosaik_passive_dc.model.units import usual_unit
 
 #: Only this many characters of a header are searched for its unit.
 _MAX_LENGTH = 300
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _BRACKETS = re.compile(r"\[(?P<square>[^\[\]]*)\]|[({<](?P<other>[^(){}<>]*)[)}>]")
 #: What may follow a unit of power, as in kWel and kW_AC.
 _QUALIFIER = re.compile(r"(?<=W)_?(?:el|ac|dc|peak)$", re.IGNORECASE)
@@ -43,7 +44,7 @@ def split_header(header: str, si: str | None = None) -> Header:
     Outside brackets a word may be a unit by chance, as in "house A". If `si` says what is wanted,
     such a word counts only if it is of that kind, or an energy in place of a power.
     """
-    header = header.strip()[:_MAX_LENGTH]
+    header = header.strip()[:_MAX_LENGTH].translate(_WIDE_BRACKETS)
     return _split_at_brackets(header, si) or _split_at_word(header, si) or Header(header, "")
 
 
