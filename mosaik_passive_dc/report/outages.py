@@ -33,7 +33,7 @@ _LOOKS = {
     "overvoltage": ("#cc79a7", "bad"),
     "failed": ("#222222", "bad"),
     "undervoltage": ("#332288", "bad"),
-    "stability unknown": ("#999999", "fair"),
+    "stability unknown": ("#8c510a", "fair"),
     "does not settle": ("#117733", "fair"),
     "reaches limits": ("#e69f00", "fair"),
     "rides through": ("#2b9bd6", "good"),
