@@ -80,14 +80,10 @@ class Scheduler:
         self.wiring = Wiring.of(world)
         ours = {sid for sid, runner in runners.items() if OURS in runner._proxy.meta}
         changes = workarounds.plan(world, runners, self.wiring, ours)
-        for runner in runners.values():  # What is used during the run must fail now.
-            _ = runner.task, runner.last_step.time
-        for _, _, push in self._pushes():
-            push.transform = push.transform
         self._events = {
             (each.source, each.target) for each in self.wiring.connections if each.is_event
         }
-        self._taps(ours, lambda entity, attribute: True)
+        self._try_insides(ours)
         self._seconds_per_tick = world.rt_factor
         #: s: the wall clock at the first step of a real-time run.
         self._started_at: float | None = None
@@ -115,6 +111,14 @@ class Scheduler:
             return scheduler
         shared: Scheduler | None = getattr(world, _SHARED)
         return shared
+
+    def _try_insides(self, ours: Collection[str]) -> None:
+        """Use once what the run will use, so that a mosaik which lacks it fails now."""
+        for runner in self._runners.values():
+            _ = runner.task, runner.last_step.time
+        for _, _, push in self._pushes():
+            push.transform = push.transform
+        self._taps(ours, lambda entity, attribute: True)
 
     def _pushes(self) -> Iterator[tuple[Any, tuple[str, str], Any]]:
         """Each connection that pushes: its sender, that one's entity and attribute, and itself."""
