@@ -87,6 +87,16 @@ LAYOUTS = {
     "from and to": "from,to,P\n" + rows("2024-05-13 0{h}:00,2024-05-13 0{next}:00,{p}"),
     "days above the hours": "date,P\n2024-05-13,7\n2024-05-14,8\n\ntime,P\n"
     + rows("2024-05-13 0{h}:00,{p}"),
+    "a long title with tabs": "".join(f"Setting {k}:\t{k}\n" for k in range(9))
+    + "time,P,Int\n"
+    + rows("20200101:0{h}10,{p},0.0"),
+    "days without a year": "Date/Time,P\n" + rows(" 01/01  {h}:00:00,{p}", 21),
+    "German days without a year": "Zeit;P\n" + rows("13.05. 0{h}:00;{p}"),
+    "months by name without a year": "Time stamp,P\n" + rows('"Jan 1, 0{h}:00 am",{p}', 1),
+    "a day and its hour run together": "STATIONS_ID;MESS_DATUM;P;eor\n"
+    + rows("  44;202401010{h};  {p};eor"),
+    "a counter first and hours last": "id,P,hour\n" + rows("{next},{p},{h}"),
+    "saved twice by pandas": "Unnamed: 0,hour,P\n" + rows("{h},{h},{p}"),
     "an unknown unit": "hour,P (W/m^2),P uncertainty (%)\n" + rows("{h},{p},5"),
 }
 
@@ -94,6 +104,30 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_their_relatives(read, name):
     assert_three_hours(read(LAYOUTS[name], HOURS, column="P"))
+
+
+@pytest.mark.parametrize("name", ["from and to", "a station above"])
+def test_a_second_column_of_times_is_no_column_of_values(read, name):
+    assert_three_hours(read(LAYOUTS[name], HOURS))
+
+
+def test_unix_times_that_begin_like_a_day_and_its_hour_stay_unix_times(read):
+    text = table([2024010100 + 3600 * h for h in range(4)], [1, 2, 3, 4])
+    scenario = read(text, HOURS)
+    assert_three_hours(scenario)
+    assert scenario.simulation.start_date.year == 2034
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("date,period,P\n" + rows("01-JAN-2024,{next},{p}"), "add each row's time of day"),
+        ("time,P\n12/31 23:00,1\n01/01 00:00,2\n", "if a new year begins here, add the years"),
+    ],
+)
+def test_rows_in_the_right_order_are_not_to_be_removed_or_sorted(read, text, remedy):
+    with pytest.raises(mpdc.InputError, match=remedy):
+        read(text, HOURS, column="P")
 
 
 def typical_year():

@@ -23,7 +23,7 @@ from mosaik_passive_dc.model.units import usual_unit
 ANY_YEAR = 2004
 
 _TIME_NAMES = re.compile(
-    r"(?:local |utc )?(?:time|date ?(time)?|time ?stamp|zeit(stempel|punkt)?|datum|uhrzeit)"
+    r"(?:local |utc )?(?:time|date ?(time)?|time ?stamp|zeit(stempel|punkt)?|(mess )?datum|uhrzeit)"
     r"(?: utc.*)?"
 )
 #: These also name a time, but not so surely that the first column gives way.
@@ -39,6 +39,12 @@ _PARTS = {
     "second": re.compile(r"second|sec|sekunde"),
 }
 _CLOCK_PARTS = ("hour", "minute", "second")
+#: The headers of a column that only numbers the rows.
+_COUNTERS = re.compile(r"id|index|idx|no|nr|row|unnamed\W*0|")
+#: A day with no year, and its time of day: "01/31 13:00", "31.01. 13:00" or "Jan 31, 1:00 pm".
+_YEARLESS = re.compile(
+    r"(?P<day>\d\d?/\d\d?|\d\d?\.\d\d?\.|[A-Za-z]{3,9} \d\d?),? +(?P<clock>\d\d?:\d\d.*)"
+)
 
 
 class Layout(NamedTuple):
@@ -67,7 +73,7 @@ def given_layout(headers: Sequence[str], first: Row, columns: list[int]) -> Layo
         return layout
     if len(columns) > 1 and not is_date_or_clock(first.cell(columns[0])):
         return None
-    return _day_and_hour(chosen, first, columns[0]) or _joined(columns)
+    return _day_and_hour(chosen, first, columns[0]) or _with_a_year(_joined(columns), first)
 
 
 def names_a_time(header: str) -> bool:
@@ -125,7 +131,7 @@ def _dates_in_any_column(headers: Sequence[str], first: Row) -> Layout | None:
 def _time_by_its_unit(headers: Sequence[str], first: Row) -> Layout | None:
     """Such as "hour", unless the first column can be the time."""
     k = _first_column(headers, first)
-    if headers[k] and is_number(first.cell(k)):
+    if is_number(first.cell(k)) and not _COUNTERS.fullmatch(plain_header(headers[k])):
         return None
     return next((_joined([k]) for k, header in enumerate(headers) if names_a_time(header)), None)
 
@@ -165,7 +171,21 @@ def _from_a_date(headers: Sequence[str], first: Row, k: int) -> Layout:
         return _joined([days[0], clocks[0]])
     if ":" not in first.cell(k) and CLOCK.match(first.cell(k + 1)):  # A day such as "21 Jun 2026".
         return _joined([k, k + 1])
-    return _day_and_hour(headers, first, k) or _joined([k])
+    return _day_and_hour(headers, first, k) or _with_a_year(_joined([k]), first)
+
+
+def _with_a_year(layout: Layout, first: Row) -> Layout:
+    """The layout with `ANY_YEAR` after each day, if its days have none."""
+    if not _YEARLESS.fullmatch(layout.stamp(first)):
+        return layout
+
+    def stamp(row: Row) -> str:
+        if not (match := _YEARLESS.fullmatch(layout.stamp(row))):
+            return layout.stamp(row)
+        mark = "/" if "/" in match["day"] else " "
+        return f"{match['day']}{mark}{ANY_YEAR} {match['clock']}"
+
+    return Layout(layout.columns, stamp, yearless=True)
 
 
 def _is_day(cell: str) -> bool:

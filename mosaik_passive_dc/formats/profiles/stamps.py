@@ -27,6 +27,8 @@ _COMPACT = re.compile(
     r"(?P<year>(?:19|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)"
     r"(?:[T _:]?(?P<h>[0-2]\d)(?P<m>\d\d)(?P<s>\d\d)?(?P<zone>Z)?)?"
 )
+#: A day and its hour, as weather services write them: "2026062113".
+_DAY_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
 #: What may stand between the thousands of a number.
 _GROUPING = re.compile(r"(?<=\d)[.,'’ ](?=\d{3}(?!\d))")
 #: A time of day without a colon, after its date: "T13", "1 PM" or "13.15".
@@ -74,6 +76,11 @@ def interval_starts(cells: list[str]) -> list[str]:
     if one and other and one["end"] != other["end"] and other["start"].endswith(one["end"]):
         return [cell.rpartition("-")[0] or cell for cell in cells]
     return cells
+
+
+def with_minutes(cells: list[str]) -> list[str]:
+    """Add 00 to cells such as "2026062113". Unless all are of that kind, they are Unix times."""
+    return [f"{cell}00" for cell in cells] if all(map(_DAY_AND_HOUR.fullmatch, cells)) else cells
 
 
 def elapsed_days(text: str) -> int | None:

@@ -13,7 +13,11 @@ from mosaik_passive_dc.formats.profiles.layouts import (
     given_layout,
     names_a_time,
 )
-from mosaik_passive_dc.formats.profiles.stamps import interval_starts, is_date_or_clock
+from mosaik_passive_dc.formats.profiles.stamps import (
+    interval_starts,
+    is_date_or_clock,
+    with_minutes,
+)
 from mosaik_passive_dc.formats.sheets.cells import is_number
 from mosaik_passive_dc.formats.sheets.headers import (
     holds_units,
@@ -67,7 +71,9 @@ def find_table(sheet: Sheet, names: Sequence[str | None], time: Sequence[str]) -
     if first is None:
         raise sheet.error(header.number, "no rows follow this header; add the values")
     layout = _layout(sheet, header, headers, first, time)
-    indices = [_value_index(sheet, header, headers, name, layout.columns) for name in names]
+    # Other columns of times, such as an interval's end, hold no values either.
+    times = [k for k, cell in enumerate(first.cells) if is_date_or_clock(cell) and ":" in cell]
+    indices = [_value_index(sheet, header, headers, name, layout.columns + times) for name in names]
 
     numbers, stamps = [], []
     cells: dict[int, list[str]] = {index: [] for index in indices}
@@ -86,7 +92,7 @@ def find_table(sheet: Sheet, names: Sequence[str | None], time: Sequence[str]) -
         layout,
         Column(
             " ".join(headers[k] for k in layout.columns),
-            interval_starts(stamps[:end]),
+            with_minutes(interval_starts(stamps[:end])),
             numbers[:end],
         ),
         [Column(headers[k], cells[k][:end], numbers[:end]) for k in indices],

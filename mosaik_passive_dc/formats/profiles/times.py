@@ -88,7 +88,11 @@ def _check_rising(table: Table, times: Times) -> None:
         return
     step, (before, after) = steps[not_rising[0]], real[not_rising[0] :][:2]
     remedy = "remove one of the two" if step == 0 else "sort the rows by time"
-    if times.origin and times.offsets is None and step >= -HOUR:
+    if times.origin and step == 0 and np.median(steps) == 0 and ":" not in column.cells[after]:
+        remedy = "add each row's time of day, or head a column of whole hours Hour"
+    elif table.layout.yearless and step < -DAY:
+        remedy = "if a new year begins here, add the years, and otherwise sort the rows by time"
+    elif times.origin and times.offsets is None and step >= -HOUR:
         remedy += ', or if summer time ends here, set a time_zone such as "Europe/Berlin"'
     if times.of_day:
         remedy += ", or past midnight count on with 24:00"

@@ -18,6 +18,8 @@ MAX_ROWS = 2_000_000
 TOP_ROWS = 200
 #: A comma comes last, because it may be the decimal mark beside any of the others.
 _SEPARATORS = "\t;|,"
+#: A line that begins with a digit counts so many times, as a long title may use another separator.
+_WEIGHT_OF_DATA = 10
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 #: Excel's first line that names the separator, such as "sep=;".
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\s*\n', re.IGNORECASE)
@@ -78,6 +80,7 @@ class Sheet:
             for line in itertools.islice(self._lines(), TOP_ROWS)
             if not line.startswith("#")
         ]
+        lines += [line for line in lines if line[:1].isdigit()] * (_WEIGHT_OF_DATA - 1)
         counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
         if all("," in line or ";" in line for line in lines if line):
             counts["\t"] = sum("\t" in _PADDING_TABS.sub(r"\1", line) for line in lines)
