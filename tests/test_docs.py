@@ -78,7 +78,13 @@ def test_every_script_is_run_by_a_test_and_listed_in_the_manual():
         assert script.stem in tests and f"scenarios/{script.name})" in "".join(PAGES.values())
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def to_run(pages):
+    """These pages run whole studies, which have quick tests of their own."""
+    slow = ("studies.md", "sources.md", "report.md", "secondary.md")
+    return [pytest.param(page, marks=pytest.mark.slow) if page in slow else page for page in pages]
+
+
+@pytest.mark.parametrize("page", to_run(page for page in PAGES if blocks(page, "python")))
 def test_python_blocks_print_what_they_say(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
     (tmp_path / "page.py").write_text(code, encoding="utf-8")
@@ -87,7 +93,7 @@ def test_python_blocks_print_what_they_say(page, tmp_path):
         assert expected in printed
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+@pytest.mark.parametrize("page", to_run(page for page in PAGES if commands(page)))
 def test_commands_succeed_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "toml"):
