@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from grids import ring, run
 
 from mosaik_passive_dc.devices.loads import Demand, Sinks
+from mosaik_passive_dc.nodal import linear
 from mosaik_passive_dc.nodal.linear import dense
 from mosaik_passive_dc.nodal.load_flow import LinearNetwork, NonlinearLoads, load_flow
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
@@ -72,3 +74,17 @@ def test_the_load_flow_finds_the_upper_root_in_each_case_that_has_one(watts):
 
 def test_the_load_flow_refuses_the_lower_root():
     assert not feeder_flow([300.0], start=24 - np.sqrt(276)).converged[0]
+
+
+def test_a_ring_s_load_flow_keeps_its_factors_sparse(monkeypatch):
+    """Badly scaled rows make the factorisation leave the diagonal, and a large grid slow."""
+    fill_in, factors = [], linear._factors
+
+    def counted(matrix, **options):
+        found = factors(matrix, **options)
+        fill_in.append(found.nnz / matrix.nnz)
+        return found
+
+    monkeypatch.setattr(linear, "_factors", counted)
+    run(ring(100))
+    assert 1 <= max(fill_in) < 3

@@ -94,13 +94,16 @@ class TangentNetwork:
         self._holding = circuit.by_island(circuit.layout.dgu_sum @ (1 - gain))
         self._all_held = bool(self._holding.all())
         # With wave = v − WAVE_RESISTANCE·i, a DGU's tangent is v = gain·wave + offset.
+        weight, impedance = 1 - gain, WAVE_RESISTANCE * gain
+        # Rows of size 1 let the sparse factorisation pivot on the diagonal, which keeps it sparse.
+        size = np.abs(weight) + np.abs(impedance)
         entries = matrix.entries(
             circuit.shunt,
             branches=(circuit.layout.resistance, circuit.closed),
-            sources=(1 - gain, WAVE_RESISTANCE * gain),
+            sources=(weight / size, impedance / size),
         )
         right = np.zeros(matrix.size)
-        right[-len(gain) :] = offset
+        right[-len(gain) :] = offset / size
         self._linear = LinearNetwork(matrix, entries, right)
 
     def solve(self, sources: Floats, loads: Tangent) -> LinearSolution:
