@@ -114,6 +114,11 @@ class DGUEquations(Device):
     def _limits_current(self) -> bool:
         return bool(np.isfinite([self.limits.high, self.limits.low]).any())
 
+    def _limiter_voltages(self, i: Floats) -> list[Floats]:
+        """V: the inductor's voltages that lead to the high limit, the low limit and the floor."""
+        limits = self.limits
+        return [self._limiter(i, limit) for limit in (limits.high, limits.low, limits.floor)]
+
     @functools.cached_property
     def _battery_blocks(self) -> bool:
         return not np.all(self.limits.connected) or bool(np.isfinite(self.limits.floor).any())
@@ -123,9 +128,9 @@ class DGUEquations(Device):
         m = Measurements(x[0], x[1], i_out, reference)
         command = self.law.command(x[2:], m)
         switches, u = self._act(m, command)
-        across, limits = self.converter.inductor_voltage, self.limits
+        across = self.converter.inductor_voltage
         applied = np.minimum(across(m.v, u), across(m.v, switches.u))
-        high, low, floor = (self._limiter(m.i, i) for i in (limits.high, limits.low, limits.floor))
+        high, low, floor = self._limiter_voltages(m.i)
         shown = x[2 : 2 + len(self.law.shown_states)]
         return Outputs(
             np.array([m.v, m.i, switches.u, *shown]),
@@ -134,11 +139,11 @@ class DGUEquations(Device):
         )
 
     def margins(self, x: Floats, i_out: Floats, reference: Floats) -> Floats:
-        m, limits = Measurements(x[0], x[1], i_out, reference), self.limits
+        m = Measurements(x[0], x[1], i_out, reference)
         commands = [self.law.command(x[2:], m)]
         commands += [self.converter.switch(m.i, m.v, u).u for u in (np.inf, -np.inf)]
         free, *ends = (self.converter.inductor_voltage(m.v, u) for u in commands)
-        high, low, floor = (self._limiter(m.i, i) for i in (limits.high, limits.low, limits.floor))
+        high, low, floor = self._limiter_voltages(m.i)
         return side_margins(free, high, low, np.maximum(*ends), np.minimum(*ends), floor)
 
     def regimes(self) -> tuple[Regime, ...]:
