@@ -160,7 +160,12 @@ def _overview(reading: Reading, unit: str, series: Series) -> str:
         read_as = "as true or false"
         values = " and ".join(str(bool(each)).lower() for each in np.unique(series.values))
     else:
-        read_as = f"in {unit}" if unit else f"in {si}, as it states no unit" if si else "as numbers"
+        if unit:
+            read_as = f"in {unit}"
+        elif si:
+            read_as = f"in {si}, as it states no unit"
+        else:
+            read_as = "as numbers"
         read_as += f", times {profile.scale:g}" if profile.scale != 1 else ""
         values = " to ".join(
             with_unit(each + 0.0, si) for each in (series.values.min(), series.values.max())
