@@ -109,6 +109,9 @@ def _parser() -> argparse.ArgumentParser:
 
     screen = add_command(subcommands.screen)
     _add_scenario(screen)
+    screen.add_argument(
+        "--shorts", metavar="OHMS", help="put a short, such as '10 mOhm', at each bus instead"
+    )
     _add_output_folder(screen, default="screen")
 
     export = add_command(subcommands.export)

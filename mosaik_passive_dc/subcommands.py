@@ -185,20 +185,22 @@ def sweep(arguments: argparse.Namespace) -> int:
 
 
 def screen(arguments: argparse.Namespace) -> int:
-    """take each line and DGU out, and plug it in again"""
+    """take each line and DGU out, and plug it in again; or short each bus"""
     scenario = _scenario(arguments)
-    from mosaik_passive_dc.report import outages
+    from mosaik_passive_dc.report import screens
     from mosaik_passive_dc.study import screening
 
-    with outages.screen_folder(arguments.out) as folder:
-        with _progress_bar(len(scenario.lines) + len(scenario.dgus), "cases") as bar:
-            found = screening.screen(scenario, progress=lambda _: bar.update())
+    shorts = arguments.shorts
+    size = len(scenario.buses) if shorts else len(scenario.lines) + len(scenario.dgus)
+    with screens.screen_folder(arguments.out) as folder:
+        with _progress_bar(size, "cases") as bar:
+            found = screening.screen(scenario, progress=lambda _: bar.update(), shorts=shorts)
         with _writing(arguments.out):
-            outages.write_screen(folder, found.cases, found.scenario, found.notes, found.warnings)
-    errors = [f"{case.values['element']}: {case.error}" for case in found.cases if case.error]
+            screens.write_screen(folder, found.cases, found.scenario, found.notes, found.warnings)
+    errors = [f"{next(iter(c.values.values()))}: {c.error}" for c in found.cases if c.error]
     say("warning", "\n".join(found.warnings))
     say("error", "\n".join(errors))
-    print(f"{outages.screen_text(found.cases, found.notes)}\nResults are in {arguments.out}")
+    print(f"{screens.screen_text(found.cases, found.notes)}\nResults are in {arguments.out}")
     return 1 if errors else 0
 
 

@@ -14,11 +14,13 @@ from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.control.design import Design
 from mosaik_passive_dc.control.dgu import design_grid
 from mosaik_passive_dc.control.node import as_matrix
+from mosaik_passive_dc.devices.protection.clamps import SIDE_OF_KEY
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.linear import dense
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
 
@@ -141,6 +143,12 @@ def _refuse_what_has_no_cost(grid: _GridAtTime) -> None:
         "use a conductance"
         for load in grid.loads
         if load.power
+    ]
+    switching = [(load, key) for load in grid.loads for key in ("off_voltage", *SIDE_OF_KEY)]
+    problems += [
+        f"{each.name}: {key} makes it nonlinear, so the grid has no LQR cost; remove that key"
+        for each, key in [*switching, *((line, "one_way") for line in grid.lines)]
+        if getattr(each, key) is not None and getattr(each, key) is not False
     ]
     refuse(problems)
 

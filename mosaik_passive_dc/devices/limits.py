@@ -138,27 +138,37 @@ class Limits:
         old, self._keys[key][k] = self._keys[key][k], value
         return bool(old != value)
 
+    def get(self, key: str) -> Floats:
+        """One key of all DGUs."""
+        return self._keys[key]
+
     def refresh(self, time: float) -> None:
         """Derive the limits in force, after all changes of one moment."""
-        high, least, batteries = (
-            self._keys["max_current"],
-            self._keys["min_current"],
-            self.batteries,
-        )
-        low = np.where(np.isnan(least), -high, least)
-        for k in np.flatnonzero(low > high).tolist():
+        high, least = self._keys["max_current"], self._keys["min_current"]
+        for k in np.flatnonzero(np.where(np.isnan(least), -high, least) > high).tolist():
             try:
                 current_limits(None if np.isnan(least[k]) else least[k], high[k])
             except ValueError as error:
                 raise InputError(f"{self._names[k]}, at t = {time:g} s: {error}.") from None
+        self.in_force = self.moved_by(0.0, 0.0)
+        #: A row for each side after FREE, with the value of that limit.
+        self.values = self.by_side(self.in_force)
+        self.any = bool(np.isfinite(self.values).any())
+
+    def moved_by(self, of_max: Signal, of_min: Signal) -> CurrentLimits:
+        """The limits in force, if ramps have added so many amperes to the two keys."""
+        high, least = self._keys["max_current"] + of_max, self._keys["min_current"] + of_min
+        low, batteries = np.where(np.isnan(least), -high, least), self.batteries
         bounds = np.where(self._keys["enabled"], [high, low], 0.0)
         bounds = np.where(batteries.empty, np.minimum(bounds, 0.0), bounds)
         high, low = np.where(batteries.full, np.maximum(bounds, 0.0), bounds)
         floor = np.where(batteries.full, 0.0, -np.inf)
-        self.in_force = CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0), floor)
-        #: A row for each side after FREE, with the value of that limit.
-        self.values = np.array([high, low, self._top, self._bottom, floor])
-        self.any = bool(np.isfinite(self.values).any())
+        return CurrentLimits(high, low, np.where(batteries.empty, 0.0, 1.0), floor)
+
+    def by_side(self, limits: CurrentLimits) -> Floats:
+        """These limits and those of u, with a row for each side after FREE."""
+        rows = limits.high, limits.low, self._top, self._bottom, limits.floor
+        return np.array(np.broadcast_arrays(*rows))
 
     @property
     def at_zero_current(self) -> Bools:

@@ -98,15 +98,16 @@ class Sinks:
     min_voltage: Floats
     #: Infinite for a load that is not curtailed.
     max_voltage: Floats
+    #: S: what a ramp has added to the load's conductance since the network's matrix was made.
+    conductance: Floats | None = None
 
     def only(self, chosen: Bools) -> Sinks:
         """Some of them."""
         if np.count_nonzero(chosen) == len(chosen):
             return self
         rows = chosen.nonzero()[0]
-        return Sinks(
-            *(getattr(self, name).take(rows, axis=0) for name in self.__dataclass_fields__)
-        )
+        fields = (getattr(self, name) for name in self.__dataclass_fields__)
+        return Sinks(*(each.take(rows, axis=0) for each in fields if each is not None))
 
     @functools.cached_property
     def demand(self) -> Demand:
@@ -122,7 +123,7 @@ class Sinks:
     def chord(self, voltage: Floats) -> Floats:
         """S: current over voltage. It is constant below min_voltage."""
         chord: Floats = self._demand_at(voltage).chord(np.maximum(voltage, self.min_voltage))
-        return chord
+        return chord if self.conductance is None else chord + self.conductance
 
     def slope(self, voltage: Floats) -> Floats:
         """S: the incremental conductance."""
@@ -135,7 +136,7 @@ class Sinks:
             generated = -voltage * self.demand.generation().chord(held)
             on_ramp = (voltage > self._ramp_start) & (voltage < self.max_voltage)
             slope += np.where(on_ramp, generated / (CURTAILING * self.max_voltage), 0.0)
-        return slope
+        return slope if self.conductance is None else slope + self.conductance
 
     def tangent(self, voltage: Floats) -> Tangent:
         """The linearisation."""
@@ -181,13 +182,18 @@ class Sinks:
     @functools.cached_property
     def consumes(self) -> Bools:
         """For each sink, whether any part of it draws power."""
-        return ((self.current > 0) | (self.power > 0))[:, 0]
+        return ((self.current > 0) | (self.power > 0))[:, -1]
+
+    @functools.cached_property
+    def generates(self) -> Bools:
+        """For each sink, whether any part of it gives power."""
+        generates: Bools = np.any((self.current < 0) | (self.power < 0), axis=1)
+        return generates
 
     @functools.cached_property
     def curtailable(self) -> Bools:
         """For each sink, whether it has generation and a max_voltage."""
-        generating = (self.current < 0) | (self.power < 0)
-        return (generating & np.isfinite(self.max_voltage))[:, 0]
+        return self.generates & np.isfinite(self.max_voltage[:, 0])
 
     @functools.cached_property
     def curtails(self) -> bool:

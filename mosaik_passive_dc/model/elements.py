@@ -10,6 +10,7 @@ from mosaik_passive_dc.devices.converters import CONVERTERS
 from mosaik_passive_dc.devices.converters.averaged import AveragedConverter
 from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.devices.loads import CURTAILING
+from mosaik_passive_dc.devices.protection.curves import check_curve
 from mosaik_passive_dc.model.fields import (
     Amperes,
     Farads,
@@ -24,6 +25,7 @@ from mosaik_passive_dc.model.fields import (
     PerSecond,
     Positive,
     RadiansPerSecond,
+    Seconds,
     Siemens,
     Table,
     Volts,
@@ -33,6 +35,14 @@ from mosaik_passive_dc.model.fields import (
 
 #: The keys that only a battery has.
 _BATTERY_KEYS = ("initial_soc", "efficiency", "hold_soc")
+#: By a key of protection, those of which it needs one to have an effect.
+_NEEDED_KEYS = {
+    "on_voltage": ("off_voltage",),
+    "restart_delay": ("off_voltage",),
+    "clamp_resistance": ("clamp_above", "clamp_below"),
+    "trip_delay": ("trip_current",),
+    "precharge_voltage": ("precharge_resistance",),
+}
 #: By a key that chooses the passive law's gains, the keys that it leaves without effect.
 _REPLACED_KEYS = {
     "gains": ("decay_rate", "bandwidth", "control_cost", "damping"),
@@ -50,6 +60,20 @@ def _known_converter(name: object) -> object:
 ConverterName = Annotated[
     str, BeforeValidator(_known_converter), Field(json_schema_extra={"enum": [*CONVERTERS]})
 ]
+
+
+CurvePoint = tuple[Annotated[Amperes, Positive], Annotated[Seconds, Positive]]
+
+
+def _check_needed_keys(element: Table) -> None:
+    for key in element.model_fields_set.intersection(_NEEDED_KEYS):
+        value, needed = getattr(element, key), _NEEDED_KEYS[key]
+        is_idle = all(getattr(element, each) is None for each in needed)
+        if is_idle and value != type(element).model_fields[key].default:
+            raise ValueError(
+                f"{key} = {value:g} has no effect without {' or '.join(needed)}; add that, or "
+                f"remove {key}"
+            )
 
 
 class Named(Table):
@@ -207,6 +231,33 @@ class Load(Named):
     """V: generation falls to 0 over the last 2 % below it. Default: no curtailment."""
     initial_voltage: Volts | None = None
     """V: the voltage of the whole bus at time 0."""
+    off_voltage: Annotated[Volts, Positive] | None = None
+    """V: below it the load locks out and draws nothing. Its capacitor and clamps stay."""
+    on_voltage: Annotated[Volts, Positive] | None = None
+    """V: it starts once its bus has stayed above this for restart_delay. Default: off_voltage."""
+    restart_delay: Annotated[Seconds, NotNegative] = 0.0
+    """s."""
+    clamp_above: Annotated[Volts, Positive] | None = None
+    """V: an arrester or a chopper, which draws (V − clamp_above)/clamp_resistance above this."""
+    clamp_below: Volts | None = None
+    """V: a freewheeling diode, which conducts likewise below this."""
+    clamp_resistance: Annotated[Ohms, Positive] = 0.01
+    """Ω: of a clamp that conducts."""
+
+    @model_validator(mode="after")
+    def _check_protection(self) -> Self:
+        _check_needed_keys(self)
+        if self.on_voltage and self.off_voltage and self.on_voltage < self.off_voltage:
+            raise ValueError(
+                f"on_voltage = {self.on_voltage:g} is below off_voltage = {self.off_voltage:g}, so "
+                "the load would lock out as it starts; raise on_voltage, or swap the two"
+            )
+        if self.clamp_above and self.clamp_below and self.clamp_below >= self.clamp_above:
+            raise ValueError(
+                f"clamp_below = {self.clamp_below:g} is not below clamp_above = "
+                f"{self.clamp_above:g}, so the two would short each other; lower it, or swap them"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_voltages(self) -> Self:
@@ -231,9 +282,35 @@ class Line(Named):
     inductance: Annotated[Henries, NotNegative] = 0.0
     """H."""
     closed: Flag = True
-    """Whether it conducts at time 0."""
+    """Whether its breaker is closed at time 0."""
     initial_current: Amperes | None = None
     """A: at time 0."""
+    trip_current: Annotated[Amperes, Positive] | None = None
+    """A: it opens once the size of its current has stayed above this for trip_delay."""
+    trip_delay: Annotated[Seconds, NotNegative] = 0.0
+    """s."""
+    trip_curve: Annotated[tuple[CurvePoint, ...], Field(min_length=1)] | None = None
+    """Points [A, s] of a fuse or a thermal release: how long it carries each current."""
+    clamp_voltage: Annotated[Volts, Positive] | None = None
+    """V: across the breaker from any opening until the current is 0. Default: it cuts at once."""
+    precharge_resistance: Annotated[Ohms, Positive] | None = None
+    """Ω: in series from each closing during the run, until it is bypassed."""
+    precharge_voltage: Annotated[Volts, Positive] | None = None
+    """V: the bypass closes once the two buses are this close. Default: 5 % of their level."""
+    one_way: Flag = False
+    """If true, an ideal diode lets current flow only from from_bus to to_bus."""
+
+    @model_validator(mode="after")
+    def _check_protection(self) -> Self:
+        _check_needed_keys(self)
+        if self.trip_curve:
+            check_curve(self.trip_curve)
+        if self.one_way and self.initial_current and self.initial_current < 0:
+            raise ValueError(
+                f"initial_current = {self.initial_current:g} flows against one_way = true; swap "
+                "from_bus and to_bus, or remove one of the two keys"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_line(self) -> Self:

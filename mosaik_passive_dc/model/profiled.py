@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from mosaik_passive_dc.model.elements import Named
-from mosaik_passive_dc.model.events import Series
 from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.model.scenario import Scenario
+from mosaik_passive_dc.model.timeline import Series
 
 E = TypeVar("E", bound=Named)
 

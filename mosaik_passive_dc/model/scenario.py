@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, PrivateAttr, StrictInt, model_validator
 
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.elements import DGU, Line, Load
-from mosaik_passive_dc.model.events import Event, Series, Timeline
+from mosaik_passive_dc.model.events import FLAG_KEYS, Event
 from mosaik_passive_dc.model.fields import (
     Date,
     FileName,
@@ -21,6 +21,7 @@ from mosaik_passive_dc.model.fields import (
     Table,
     Volts,
 )
+from mosaik_passive_dc.model.timeline import Series, Timeline
 
 Count = Annotated[StrictInt, Positive]
 
@@ -77,7 +78,7 @@ class CsvOptions(Table):
 
 
 class Profile(CsvOptions):
-    """A column of a CSV file that drives one key. Each value holds until the next row."""
+    """A column of a CSV file that drives one key."""
 
     target: Name
     """The name of a load, line or DGU, or "secondary"."""
@@ -99,6 +100,16 @@ class Profile(CsvOptions):
     """For dates such as 01/02/2026. Default: what the file's dates show."""
     max_gap: Annotated[Seconds, Positive] | None = None
     """s: how long a value may hold. Default: the file's usual interval."""
+    interpolation: Literal["hold", "linear"] = "hold"
+    """Whether each value holds until the next row, or moves there in a straight line."""
+
+    @model_validator(mode="after")
+    def _moves_smoothly(self) -> Self:
+        if self.interpolation == "linear" and self.key in (*FLAG_KEYS, "control_cost"):
+            raise ValueError(
+                f'interpolation = "linear" cannot move {self.key}, which changes at once; remove it'
+            )
+        return self
 
 
 class Tables(CsvOptions):
@@ -196,7 +207,8 @@ class Scenario(Table):
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return Timeline((*self.dgus, *self.loads, *self.lines), self.events, self.series)
+        events = [e for event in self.events for e in event.occurrences(self.simulation.duration)]
+        return Timeline((*self.dgus, *self.loads, *self.lines), events, self.series)
 
     def __copy__(self) -> Self:
         copy = super().__copy__()  # `model_copy` goes on to change what these were derived from.

@@ -1,167 +1,83 @@
-"""The network as arrays: what is fixed, and what events change."""
+"""The network between two changes, as arrays."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools, Floats, Ints
+from mosaik_passive_dc.arrays import Bools, Floats, Ints, Signal
 from mosaik_passive_dc.devices.lines import RLLines
 from mosaik_passive_dc.devices.loads import Demand, Sinks
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.elements import Line, Load
-from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.nodal.linear import Operator, components, operator, totals
-from mosaik_passive_dc.nodal.matrix import incidence
+from mosaik_passive_dc.nodal.layout import Layout
+from mosaik_passive_dc.nodal.linear import Operator, components, totals
 
-#: An input that raises a setpoint by this factor sets a new voltage level.
-_NEW_LEVEL = 1.25
+#: The rows of a circuit's `asked` and `rates`.
+LOAD_KEYS = ("conductance", "current", "power")
 
 
 class Change(NamedTuple):
-    """Sets entry `position` of one of a circuit's arrays."""
+    """Sets entry `position` of one of a circuit's arrays, or of one of the `LOAD_KEYS`."""
 
     key: str
     position: int
     value: float
-
-
-class Layout:
-    """What stays fixed during a run.
-
-    After the loads proper comes one more load for each bus, which takes what other simulators
-    feed in there.
-    """
-
-    def __init__(
-        self,
-        buses: Sequence[str],
-        loads: Sequence[Load],
-        lines: Sequence[Line],
-        dgu_buses: Sequence[str],
-        levels: Floats,
-    ) -> None:
-        """`levels` are the highest voltages that the DGUs are known to be set to."""
-        position = {name: k for k, name in enumerate(buses)}
-
-        def find(names: Iterable[str]) -> Ints:
-            return np.array([position[name] for name in names], dtype=np.intp)
-
-        self.buses, self.loads, self.lines = buses, loads, lines
-        self.size = len(buses)
-        self.dgu_bus = find(dgu_buses)
-        self.load_bus = np.append(find(load.bus for load in loads), np.arange(self.size))
-        self.from_bus = find(line.from_bus for line in lines)
-        self.to_bus = find(line.to_bus for line in lines)
-        #: Both of those, as two rows.
-        self.ends = np.array([self.from_bus, self.to_bus])
-        self.resistance = np.array([line.resistance for line in lines], dtype=float)
-        self.inductance = np.array([line.inductance for line in lines], dtype=float)
-        self.rl_lines = RLLines(self.resistance, self.inductance)
-        #: F: the loads' capacitance at each bus.
-        self.capacitance = self.by_bus(self.padded([load.capacitance for load in loads]))
-        self.has_dgu = np.bincount(self.dgu_bus, minlength=self.size) > 0
-        #: The buses whose voltage is a state, and so cannot jump.
-        self.stores = self.has_dgu | (self.capacitance > 0)
-
-        #: `incidence @ line currents` is what leaves each bus.
-        self.incidence = incidence(self.size, self.ends)
-        self.dgu_sum = self.summing(self.dgu_bus)
-
-        #: For each bus, the first bus that lines could join it to.
-        self.region = components(self.size, self.from_bus, self.to_bus)
-        self.max_voltage = self.padded([load.max_voltage or 0.0 for load in loads])
-        self.max_voltage[self.max_voltage == 0] = np.inf
-        self._given_min_voltage = self.padded([load.min_voltage or 0.0 for load in loads])
-        self._levels = np.zeros(len(levels))
-        self._ramping = False
-        self._set_levels(levels)
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> Layout:
-        """With the DGUs in the scenario's order, at their first setpoints."""
-        dgu_buses = [dgu.bus for dgu in scenario.dgus]
-        levels = np.array([dgu.setpoint for dgu in scenario.dgus])
-        return cls(scenario.buses, scenario.loads, scenario.lines, dgu_buses, levels)
-
-    def raise_levels(self, levels: Floats) -> bool:
-        """Follow setpoints that inputs have raised far, as in a soft start. Say if any has."""
-        risen = bool((levels > _NEW_LEVEL * self.nominal[self.dgu_bus]).any())
-        self._ramping |= risen
-        # Once a ramp has begun it is followed to its end. A controller's corrections are not.
-        if risen or (self._ramping and (levels > self.nominal[self.dgu_bus]).any()):
-            self._set_levels(levels)
-            return True
-        return False
-
-    def _set_levels(self, levels: Floats) -> None:
-        self._levels = np.maximum(self._levels, levels)
-        highest = self.highest_in_region(self.dgu_bus, self._levels)
-        #: V: for each bus, the highest setpoint that lines could join it to.
-        self.nominal = np.where(highest > 0, highest, highest.max())
-        # Half is where a source behind a resistance delivers most power, so every
-        # high-voltage operating point lies above it.
-        given = self._given_min_voltage
-        self.min_voltage = np.where(given > 0, given, self.nominal[self.load_bus] / 2)
-        self.highest_min_voltage = float(self.min_voltage.max())
-
-    def highest_in_region(self, buses: Ints, voltages: Floats) -> Floats:
-        """V: for each bus, the highest of these voltages that lines could join it to, or 0."""
-        highest = np.zeros(self.size)
-        np.maximum.at(highest, self.region[buses], voltages)
-        return highest[self.region]
-
-    def padded(self, of_loads: Sequence[float]) -> Floats:
-        """Extend the loads' values with zeros for the buses' own loads."""
-        return np.append(of_loads, np.zeros(self.size))
-
-    def by_bus(self, of_loads: Floats) -> Floats:
-        """Sum the loads' values at each bus."""
-        return totals(self.load_bus, of_loads, self.size)
-
-    def summing(self, buses: Ints) -> Operator:
-        """The matrix that sums the rows of elements on these buses by bus."""
-        count = len(buses)
-        return operator(np.ones(count), buses, np.arange(count), (self.size, count))
-
-    def load_name(self, k: int) -> str:
-        """The name of a load, or of the bus for what is fed in there."""
-        return self.loads[k].name if k < len(self.loads) else self.buses[k - len(self.loads)]
+    #: The ticks in which a load moves there, during a run.
+    ramp: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """The network between two changes."""
+    """What events, inputs and the protection have made of a layout."""
 
     layout: Layout
-    #: For each line.
+    #: For each line: whether it conducts, and the sign of the only current that it can carry. That
+    #: is 0 unless it acts as a diode, and is kept while the diode blocks.
     closed: Bools
-    #: S, A and W: for each load.
-    conductance: Floats
-    current: Floats
-    power: Floats
+    direction: Floats
+    #: Ω and V: for each line, with its pre-charge resistor, and across a breaker that clears.
+    resistance: Floats
+    counter_voltage: Floats
+    #: For each of the `LOAD_KEYS` and each load: its value, and what a ramp adds in a second.
+    asked: Floats
+    rates: Floats
+    #: For each load, whether it is not locked out, and for each clamp, whether it conducts.
+    running: Bools
+    clamping: Bools
 
     @classmethod
     def initial(cls, layout: Layout) -> Circuit:
-        """The network as its elements were created."""
+        """The network as its elements were created, with no protection acting."""
+        closed = np.array([line.closed for line in layout.lines], dtype=bool)
+        asked = [layout.padded([getattr(load, key) for load in layout.loads]) for key in LOAD_KEYS]
         return cls(
             layout,
-            np.array([line.closed for line in layout.lines], dtype=bool),
-            layout.padded([load.conductance for load in layout.loads]),
-            layout.padded([load.current for load in layout.loads]),
-            layout.padded([load.power for load in layout.loads]),
+            closed,
+            direction=(closed & layout.one_way).astype(float),
+            resistance=layout.resistance,
+            counter_voltage=np.zeros(len(closed)),
+            asked=np.array(asked),
+            rates=np.zeros_like(asked),
+            running=np.ones(len(layout.load_bus), dtype=bool),
+            clamping=np.zeros(len(layout.clamps.bus), dtype=bool),
         )
 
     def after(self, changes: Sequence[Change]) -> Circuit:
-        """Apply changes. Arrays that stay the same, and the circuit if all do, are reused."""
-        arrays = {key: getattr(self, key).copy() for key in {change.key for change in changes}}
-        for key, position, value in changes:
-            arrays[key][position] = value
+        """Apply changes."""
+        names = {"asked" if key in LOAD_KEYS else key for key, *_ in changes}
+        arrays = {name: getattr(self, name).copy() for name in names}
+        for key, position, value, _ in changes:
+            row = arrays["asked"][LOAD_KEYS.index(key)] if key in LOAD_KEYS else arrays[key]
+            row[position] = value
+        return self.with_arrays(**arrays)
+
+    def with_arrays(self, **arrays: Any) -> Circuit:
+        """Arrays that stay the same, and the circuit if all do, are reused."""
         new = {key: array for key, array in arrays.items() if (array != getattr(self, key)).any()}
         if not new:
             return self
@@ -169,20 +85,32 @@ class Circuit:
         # Finding the islands takes long, so fill the cached properties that cannot have changed.
         if "closed" not in new:
             vars(changed).update(islands=self.islands)
-            if "conductance" not in new:
+            if "clamping" not in new and (changed.conductance == self.conductance).all():
                 vars(changed).update(anchored=self.anchored, dead=self.dead, shunt=self.shunt)
         return changed
 
-    @functools.cached_property
-    def shunt(self) -> Floats:
-        """S: the conductance at each bus.
+    # The lines
 
-        A dead island makes the matrix singular, so 1 S ties its first bus to 0 V.
-        """
-        shunt = self.layout.by_bus(self.conductance)
-        if self.dead.any():
-            shunt[self.islands[self.dead]] = 1.0
-        return shunt
+    @functools.cached_property
+    def lines(self) -> RLLines:
+        """The equations of all lines, for as long as they conduct."""
+        return RLLines(self.resistance, self.layout.inductance)
+
+    @property
+    def topology(self) -> bytes:
+        """Equal for circuits whose lines are alike."""
+        return self.closed.tobytes() + self.resistance.tobytes()
+
+    @functools.cached_property
+    def has_diodes(self) -> bool:
+        """Whether it has any; see `nodal.diodes`."""
+        return bool(len(self.clamping) or self.direction.any())
+
+    def conducts_like(self, other: Circuit) -> bool:
+        """Whether the same lines and clamps conduct in both."""
+        return self is other or bool(
+            (self.closed == other.closed).all() and (self.clamping == other.clamping).all()
+        )
 
     @functools.cached_property
     def islands(self) -> Ints:
@@ -198,10 +126,80 @@ class Circuit:
         layout = self.layout
         return components(layout.size, layout.from_bus[lines], layout.to_bus[lines])
 
+    def fed_from(self, buses: Ints) -> Bools:
+        """The buses that these can feed, also through diodes that block for the moment."""
+        islands, blocking = self.islands, ~self.closed & (self.direction != 0)
+        ends = islands[self.layout.ends[:, blocking]]
+        anodes, cathodes = np.where(self.direction[blocking] > 0, ends, ends[::-1])
+        fed = np.zeros(self.layout.size, dtype=bool)
+        fed[islands[buses]] = True
+        while (onward := fed[anodes] & ~fed[cathodes]).any():
+            fed[cathodes[onward]] = True
+        return fed[islands]
+
+    # The loads
+
+    @functools.cached_property
+    def _drawing(self) -> Floats:
+        return self.asked * self.running
+
+    @property
+    def conductance(self) -> Floats:
+        """S: for each load. It is 0 while that is locked out, as are its current and power."""
+        conductance: Floats = self._drawing[0]
+        return conductance
+
+    @property
+    def demand(self) -> Demand:
+        """The current and the power that each load asks for."""
+        return Demand(*self._drawing[1:])
+
+    @property
+    def power(self) -> Floats:
+        """W: the latter."""
+        power: Floats = self._drawing[2]
+        return power
+
+    @functools.cached_property
+    def all_running(self) -> bool:
+        """Whether no load is locked out."""
+        return bool(self.running.all())
+
+    @functools.cached_property
+    def ramping(self) -> bool:
+        """Whether any load moves."""
+        return bool(self.rates.any())
+
+    def _of_clamps(self, values: Floats) -> Floats:
+        """Sum these values of the conducting clamps at each bus."""
+        return totals(self.layout.clamps.bus, values * self.clamping, self.layout.size)
+
+    @functools.cached_property
+    def _to_ground(self) -> Floats:
+        """S: at each bus, that of the loads and of the conducting clamps."""
+        layout = self.layout
+        return layout.by_bus(self.conductance) + self._of_clamps(layout.clamps.conductance)
+
+    @functools.cached_property
+    def shunt(self) -> Floats:
+        """S: the conductance at each bus.
+
+        A dead island makes the matrix singular, so 1 S ties its first bus to 0 V.
+        """
+        shunt = self._to_ground.copy()
+        if self.dead.any():
+            shunt[self.islands[self.dead]] = 1.0
+        return shunt
+
+    @functools.cached_property
+    def injected(self) -> Floats:
+        """A: at each bus, the source of the conducting clamps' Norton equivalent."""
+        return self._of_clamps(self.layout.clamps.conductance * self.layout.clamps.level)
+
     @functools.cached_property
     def anchored(self) -> Bools:
         """The buses with a DGU, capacitance or conductance."""
-        return self.layout.stores | (self.layout.by_bus(self.conductance) > 0)
+        return self.layout.stores | (self._to_ground > 0)
 
     @functools.cached_property
     def dead(self) -> Bools:
@@ -210,16 +208,14 @@ class Circuit:
             return ~self.anchored
         return ~np.isin(self.islands, self.islands[self.anchored])
 
-    @property
-    def demand(self) -> Demand:
-        """The current and the power that each load asks for."""
-        return Demand(self.current, self.power)
-
     @functools.cached_property
     def sinks(self) -> Sinks:
-        """The nonlinear parts of the loads."""
-        layout = self.layout
-        loads = np.flatnonzero(self.demand.nonzero & ~self.dead[layout.load_bus])
+        """The nonlinear parts of the loads. A load that ramps is among them."""
+        layout, demand = self.layout, self.demand
+        counted = demand.nonzero
+        if self.ramping:
+            counted |= self.rates.any(axis=0) & self.running
+        loads = np.flatnonzero(counted & ~self.dead[layout.load_bus])
         undefined = loads[layout.min_voltage[loads] == 0]
         if len(undefined):
             raise InputError(
@@ -229,10 +225,23 @@ class Circuit:
         return Sinks(
             loads,
             layout.load_bus[loads],
-            current=self.current[loads, None],
-            power=self.power[loads, None],
+            current=demand.current[loads, None],
+            power=demand.power[loads, None],
             min_voltage=layout.min_voltage[loads, None],
             max_voltage=layout.max_voltage[loads, None],
+        )
+
+    def sinks_after(self, elapsed: Signal) -> Sinks:
+        """The sinks so many seconds later, with a column for each of several such times."""
+        sinks = self.sinks
+        if not self.ramping:
+            return sinks
+        conductance, current, power = self.rates[:, sinks.loads, None] * elapsed
+        return dataclasses.replace(
+            sinks,
+            current=sinks.current + current,
+            power=sinks.power + power,
+            conductance=conductance,
         )
 
     @functools.cached_property
@@ -240,9 +249,9 @@ class Circuit:
         """Sums the sinks' rows by bus."""
         return self.layout.summing(self.sinks.bus)
 
-    def incremental(self, voltages: Floats) -> Floats:
-        """S: each bus's incremental conductance, for columns of bus voltages."""
-        slopes: Floats = self.sink_sum @ self.sinks.slope(voltages[self.sinks.bus])
+    def incremental(self, voltages: Floats, elapsed: Signal = 0.0) -> Floats:
+        """S: each bus's incremental conductance, for columns of bus voltages at these times."""
+        slopes: Floats = self.sink_sum @ self.sinks_after(elapsed).slope(voltages[self.sinks.bus])
         return self.shunt[:, None] + slopes
 
     @functools.cached_property
@@ -255,12 +264,15 @@ class Circuit:
         group = self.joined_by(self.closed & ~inductive)
         ends = layout.ends[:, inductive]
         exposed = np.isin(group, group[ends]) & ~np.isin(group, group[layout.stores])
-        return np.flatnonzero(exposed[self.sinks.bus])
+        return np.flatnonzero(exposed[self.sinks.bus] & self.sinks.demand.nonzero[:, 0])
 
-    def load_power(self, voltages: Floats) -> Floats:
-        """W: what each load takes, without its capacitor, for columns of bus voltages."""
+    def load_power(self, voltages: Floats, elapsed: Signal = 0.0) -> Floats:
+        """W: what each load takes but for its capacitor, for columns of voltages at these times."""
         at_loads = voltages.take(self.layout.load_bus, axis=0)
         currents = self.conductance[:, None] * at_loads
-        if len(self.sinks.loads):
-            currents[self.sinks.loads] += self.sinks.drawn(at_loads[self.sinks.loads])
+        if len((sinks := self.sinks_after(elapsed)).loads):
+            currents[sinks.loads] += sinks.drawn(at_loads[sinks.loads])
+        if len(self.clamping):
+            clamps = self.layout.clamps
+            np.add.at(currents, clamps.load, clamps.drawn(voltages) * self.clamping[:, None])
         return currents * at_loads

@@ -20,6 +20,7 @@ from mosaik_passive_dc.formats.toml_text import toml_text
 from mosaik_passive_dc.report import designs, words
 from mosaik_passive_dc.report.findings.energy import energy_by_element, energy_totals
 from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.protection import protection_tables
 from mosaik_passive_dc.report.findings.run import Findings, verdict_heading
 from mosaik_passive_dc.report.findings.troubles import trouble_tables
 from mosaik_passive_dc.report.pictures import stability
@@ -60,6 +61,7 @@ def report_page(findings: Findings, run_charts: RunCharts) -> str:
         findings=findings,
         events=findings.events,
         headlines=headlines(findings),
+        protection=protection_tables(findings),
         troubles=trouble_tables(findings),
         energies=energies if summary.energy else [],
         run_charts=run_charts,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from mosaik_passive_dc.report import designs
 from mosaik_passive_dc.report.findings.energy import energy_totals
 from mosaik_passive_dc.report.findings.headlines import headlines
+from mosaik_passive_dc.report.findings.protection import protection_tables
 from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.findings.troubles import trouble_tables
 from mosaik_passive_dc.report.listing import Listing, listing
@@ -62,6 +63,7 @@ def run_text(results: Outcome) -> str:
             _voltages(findings),
             _peaks(findings),
             findings.events.table().without("largest current [A]", "predicted cost"),
+            *protection_tables(findings),
             *trouble_tables(findings),
             energy_totals(summary),
             labelled(headlines(findings) + designs.advice(summary.windows)),

@@ -85,7 +85,7 @@ def metric_rows(cases: Sequence[Case]) -> list[dict[str, Any]]:
                     "stability": run.stability if run else None,
                     "lowest_voltage[V]": event["lowest_voltage"]["voltage"] if event else None,
                     **_metrics(event, _LATER_COLUMNS),
-                    "unsupplied": _joined(event["unsupplied"]) if event else None,
+                    "unsupplied": joined(event["unsupplied"]) if event else None,
                 }
             )
     return rows
@@ -95,7 +95,8 @@ def _metrics(event: EventMetrics | None, columns: Mapping[str, str]) -> dict[str
     return {column: event.get(key) if event else None for column, key in columns.items()}
 
 
-def _joined(names: Sequence[str]) -> str | None:
+def joined(names: Sequence[str]) -> str | None:
+    """Names as one cell of a table."""
     return ", ".join(names) if names else None
 
 
@@ -162,9 +163,9 @@ class Outage(Case):
         return {
             **self.values,
             "severity": self.severity,
-            "cut_off": _joined(self.cut_off),
+            "cut_off": joined(self.cut_off),
             "stability": run.stability if run else None,
-            "limits": _joined(self.limits),
+            "limits": joined(self.limits),
             "dip[V]": deepest["dip"] if deepest else None,
             "dip_at": deepest["dip_at"] if deepest else None,
             "lowest_voltage[V]": extremes["lowest"]["voltage"] if extremes else None,
@@ -175,8 +176,8 @@ class Outage(Case):
             "settling_band[V]": deepest["settling_band"] if deepest else None,
             "certified": run.certified if run else False,
             "error": self.error,
-            "overvoltage": _joined(list(self.overvoltage)),
-            "undervoltage": _joined(list(self.undervoltage)),
+            "overvoltage": joined(list(self.overvoltage)),
+            "undervoltage": joined(list(self.undervoltage)),
             "load_dip[V]": self._dip.volts if self._dip else None,
             "load_dip_at": self._dip.bus if self._dip else None,
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -109,6 +110,26 @@ class GridOutline:
         """The settings of secondary control, if a scenario gave them."""
         table = self.tables.get(SECONDARY)
         return None if table is None else Secondary.model_validate(table)
+
+    @functools.cached_property
+    def consumers(self) -> set[str]:
+        """The loads that ask for anything at some time, as far as the tables show.
+
+        A conductance above that of all DGUs' droops together is a short, and asks for nothing.
+        """
+        droops = [table.get("virtual_resistance") for table in self._each("dgu")]
+        stiffest = sum(1 / ohms if ohms else math.inf for ohms in droops)
+        tables = (*self._each("load"), *self._each("event"))
+        asking = (
+            table
+            for table in tables
+            if table.get("current")
+            or table.get("power")
+            or 0 < table.get("conductance", 0) < stiffest
+        )
+        names = {table.get("target", table.get("name")) for table in asking}
+        names |= {profile["target"] for profile in self._each("profile")}
+        return {load.name for load in self.loads if load.name in names}
 
     @property
     def event_targets(self) -> set[str]:

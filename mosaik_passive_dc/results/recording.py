@@ -25,7 +25,8 @@ from mosaik_passive_dc.dynamics.exchange.traces import (
 from mosaik_passive_dc.dynamics.network import ledger
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.columns import TIME
-from mosaik_passive_dc.model.events import Event, Timeline
+from mosaik_passive_dc.model.events import Event
+from mosaik_passive_dc.model.timeline import Timeline
 from mosaik_passive_dc.results import table
 from mosaik_passive_dc.results.measures.journal import Journal
 from mosaik_passive_dc.results.measures.meters import Meters
@@ -147,7 +148,9 @@ class Recording:
         outline = GridOutline(subject.tables)
         moments = self.journal.moments
         for event in subject.timeline.events:
-            moments.setdefault(self.clock.ticks(event.time), []).append(_describe(event))
+            moments.setdefault(tick := self.clock.ticks(event.time), []).append(_describe(event))
+            if event.every:
+                self.journal.repeated.add(tick)
         if outline.starts_in_motion:
             moments.setdefault(0, ["start"])
         self.columns = signals.choose(outline.dgus, subject.nodes, subject.names, outline.record)
@@ -197,6 +200,13 @@ class Recording:
         return unpack(packed).reshape(shape) if packed else np.zeros(shape)
 
     @property
+    def breaker_energy(self) -> Floats:
+        """J: what each line's breaker has taken so far."""
+        assert self.signals is not None and self._last is not None
+        packed = self._last[0].get("breaker_energy")
+        return unpack(packed) if packed else np.zeros(len(self.signals.grid["lines"]))
+
+    @property
     def battery_loss(self) -> dict[str, float]:
         """J by DGU: what its battery's efficiency has cost so far, if anything."""
         assert self._last is not None
@@ -218,7 +228,8 @@ def _describe(event: Event) -> str:
         for key, value in event.changes.items()
         if key != "link"
     )
-    return f"{'–'.join(event.link) if event.link else event.target}: {', '.join(changes)}"
+    target = "–".join(event.link) if event.link else event.target
+    return f"{target}: {', '.join(changes)}" + (f" over {event.ramp:g} s" if event.ramp else "")
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mosaik_passive_dc.control.design_summary import Designs, designs_from_dicts
-from mosaik_passive_dc.dynamics.exchange.notes import Level, Unsupplied
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Operation, Unsupplied
 from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.results.summary import (
     Breaker,
@@ -56,6 +56,7 @@ class RunSummary:
     events: list[EventMetrics]
     peak_currents: dict[str, list[float]]
     breakers: list[Breaker]
+    protection: list[Operation]
     limits: dict[str, dict[str, TimeSpent]]
     skipped: Skipped | None
     energy: dict[str, float]
@@ -103,6 +104,7 @@ class RunSummary:
             events=[_FIRST_RELEASE_EVENT | event for event in plain.get("events", ())],
             peak_currents=plain.get("peak_currents", {}),
             breakers=plain.get("breakers", []),
+            protection=plain.get("protection", []),
             limits=plain.get("limits", limits),
             skipped=plain.get("skipped"),
             energy=plain.get("energy", {}),

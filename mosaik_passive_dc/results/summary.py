@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-from mosaik_passive_dc.dynamics.exchange.notes import Level, Unsupplied
+from mosaik_passive_dc.dynamics.exchange.notes import Level, Operation, Unsupplied
 from mosaik_passive_dc.verdict.windows import WindowReport
 
 #: The most entries in a list of excursions or intervals.
@@ -54,6 +54,8 @@ class Breaker(TypedDict):
     current: float
     energy: float
     chopped: NotRequired[bool]
+    #: For how many it stands, of which it is the worst, if those were too many to list.
+    repeats: NotRequired[int]
 
 
 class EventMetrics(TypedDict):
@@ -83,6 +85,10 @@ class EventMetrics(TypedDict):
     #: The loads that are without supply when the next event comes, or at the end.
     unsupplied: list[str]
     predicted_cost: float | None
+    #: s: how much later than that a line would have tripped or a load restarted, if any would.
+    pending: NotRequired[float]
+    #: For how many like events it stands, of which it is the worst.
+    repeats: NotRequired[int]
 
 
 class Skipped(TypedDict):
@@ -99,8 +105,10 @@ class LoadSupply(TypedDict):
 
     lowest_voltage: float
     highest_voltage: float
-    #: For how long it asked for power below its min_voltage.
+    #: For how long it asked for power below its min_voltage, or while it was locked out.
     time_without_supply: float
+    #: How often that began after it had had its supply.
+    interruptions: int
 
 
 class EnergyTotals(TypedDict):
@@ -166,6 +174,7 @@ class SummaryFile(TypedDict):
     #: For each line: its current of largest size, and the time of it.
     peak_currents: dict[str, list[float]]
     breakers: list[Breaker]
+    protection: list[Operation]
     #: By DGU: its time at any limit of voltage or current.
     saturation: dict[str, TimeSpent]
     #: By DGU and cause: source_voltage, max_current, min_current, disabled, empty or full.

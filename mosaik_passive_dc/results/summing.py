@@ -15,7 +15,7 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.design_summary import designs_to_dicts
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import GridTrace
-from mosaik_passive_dc.dynamics.network.ledger import TAKEN, WITHOUT_SUPPLY
+from mosaik_passive_dc.dynamics.network.ledger import INTERRUPTIONS, TAKEN, WITHOUT_SUPPLY
 from mosaik_passive_dc.results.measures.meters import Meters
 from mosaik_passive_dc.results.outcome import FORMAT, PRODUCT
 from mosaik_passive_dc.results.recording import Recording
@@ -41,7 +41,7 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         journal.warn(text)
     saturation, limits = journal.time_at_limits(end)
     peaks = meters.extremes.furthest(signals.lines).T.tolist()
-    cut = ((each["line"], each["energy"]) for each in journal.breakers)
+    cut = recording.breaker_energy
     ledger, battery_loss = recording.ledger, recording.battery_loss
     energies = meters.energy.totals(ledger, cut, math.fsum(battery_loss.values()))
     excursions = meters.excursions.found if meters.excursions else []
@@ -74,6 +74,7 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         "events": meters.events(),
         "peak_currents": dict(zip(grid["lines"], peaks, strict=True)),
         "breakers": journal.breakers,
+        "protection": journal.protection,
         "saturation": saturation,
         "limits": limits,
         "skipped": journal.skipped,
@@ -101,7 +102,10 @@ def _loads(meters: Meters, grid: GridTrace, ledger: Floats) -> dict[str, LoadSup
     seconds = ledger[WITHOUT_SUPPLY].tolist()
     return {
         name: LoadSupply(
-            lowest_voltage=low[bus], highest_voltage=high[bus], time_without_supply=seconds[k]
+            lowest_voltage=low[bus],
+            highest_voltage=high[bus],
+            time_without_supply=seconds[k],
+            interruptions=round(ledger[INTERRUPTIONS, k]),
         )
         for k, (name, bus) in enumerate(zip(grid["loads"], grid["load_buses"], strict=True))
     }

@@ -12,6 +12,7 @@ from typing import Any
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
+from mosaik_passive_dc.simulators.schedule import Setting
 
 #: The attributes of the port exchange and of the record. `connect_dgu` and `build` hide them.
 PORT, DRIVE, TRACE = "port", "drive", "trace"
@@ -144,9 +145,9 @@ class Inbox:
         if changed:
             self._pending[eid, spec.key] = math.fsum(known.values())
 
-    def take(self, names: Collection[str] | None = None) -> list[tuple[str, str, float]]:
-        """Remove and return the changes, as (entity, key, value), for all or some entities."""
+    def take(self, names: Collection[str] | None = None) -> list[Setting]:
+        """Remove and return the changes, for all or some entities."""
         if not self._pending:
             return []
         due = [place for place in self._pending if names is None or place[0] in names]
-        return [(*place, self._pending.pop(place)) for place in due]
+        return [Setting(*place, self._pending.pop(place)) for place in due]

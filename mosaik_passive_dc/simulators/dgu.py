@@ -198,7 +198,7 @@ class DGUSimulator(Simulator):
             for other, kind in channel.neighbours.items()
         )
         has_input = any(tap.entity in channel.positions for tap in self._taps)
-        channel.steered = self._schedule.has_profiles or has_outsider or has_input
+        channel.steered = self._schedule.has_inputs or has_outsider or has_input
         commanded = {tap.entity for tap in self._taps if tap.attribute == _COMMAND}
         for source in channel.group.sources:
             has_controller = source.name in commanded if self._scheduler else channel.steered

@@ -72,7 +72,7 @@ class NetworkSimulator(Simulator):
         ),
         "Line": Model(
             Line.model_fields,
-            (*RECORDED["line"], "E_breaker[J]"),
+            (*RECORDED["line"], "E_breaker[J]", "conducting"),
             {"closed": Input("closed", to_flag)},
         ),
         # Creates many elements in one call, and carries the messages of whole groups of DGUs.
@@ -87,8 +87,8 @@ class NetworkSimulator(Simulator):
         self._links: list[_Link] = []
         #: By the entity that sends them, and by the name of each group's first DGU.
         self._drives: dict[str, dict[str, Drive]] = {}
-        #: Ticks: the next exchange, and the world's end.
-        self._next = self._until = 0
+        #: The tick of the next exchange.
+        self._next = 0
 
     def _configure(self, settings: dict[str, Any]) -> None:
         longest = self._ticks("step_size", settings.pop("step_size", None))
@@ -140,7 +140,7 @@ class NetworkSimulator(Simulator):
         if self._run.step:
             self._warn_of_lost_inputs(time)
             self._run.change(schedule.samples(time) + self._inbox.take(), schedule.due(time))
-        self._next, drives = self._run.plan(schedule.next_tick, self._until)
+        self._next, drives = self._run.plan(schedule.next_tick)
         self._drives = {}
         for link, drive in zip(self._links, drives, strict=True):
             self._drives.setdefault(link.eid, {})[link.first_dgu] = drive
@@ -148,7 +148,6 @@ class NetworkSimulator(Simulator):
         return self._next
 
     def _begin(self, inputs: Inputs, until: int) -> None:
-        self._until = until
         self._run = NetworkRun(
             self._inventory,
             self._plug_in(inputs),
@@ -157,6 +156,7 @@ class NetworkSimulator(Simulator):
             self._settings,
             self._clock,
             self._notes,
+            until,
         )
         self._outputs = NetworkOutputs(self._run, self._settings, until)
 

@@ -5,19 +5,26 @@ from __future__ import annotations
 import heapq
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import Packed, unpack
 
-#: (tick, entity, key, value).
-Scheduled = tuple[int, str, str, float]
-#: (entity, key, the times in s, the values).
-Profile = tuple[str, str, Packed, Packed]
-#: (entity, key, value).
-Setting = tuple[str, str, float]
+#: (tick, entity, key, value, the ticks of its ramp).
+Scheduled = tuple[int, str, str, float, int]
+#: (entity, key, the times in s, the values, whether straight lines join them).
+Profile = tuple[str, str, Packed, Packed, bool]
 #: Keys in the network's schedule: a step boundary, and an event at a DGU.
 STOP, DGU_EVENT = "stop", "dgu_event"
+
+
+class Setting(NamedTuple):
+    """One key of an entity gets a value, at once or over so many ticks."""
+
+    name: str
+    key: str
+    value: float
+    ramp: int = 0
 
 
 class Schedule:
@@ -28,8 +35,11 @@ class Schedule:
     ) -> None:
         self._clock = clock
         self._events: deque[Sequence[Any]] = deque(sorted(events, key=lambda event: event[0]))
-        self._profiles = [(name, key, unpack(t), unpack(v)) for name, key, t, v in profiles]
-        self.has_profiles = bool(profiles)
+        self._profiles = [
+            (n, key, unpack(t), unpack(v), linear) for n, key, t, v, linear in profiles
+        ]
+        #: Whether it changes anything other than by a jump at an event.
+        self.has_inputs = bool(profiles) or any(event[-1] for event in self._events)
         #: For each profile that has not ended: its next tick, its number and that sample's.
         self._next: list[tuple[int, int, int]] = []
         for number in range(len(profiles)):
@@ -43,8 +53,7 @@ class Schedule:
         """Remove and return the events up to `tick`."""
         due = []
         while self._events and self._events[0][0] <= tick:
-            _, name, key, value = self._events.popleft()
-            due.append((name, key, value))
+            due.append(Setting(*self._events.popleft()[1:]))
         return due
 
     def samples(self, tick: int) -> list[Setting]:
@@ -52,8 +61,11 @@ class Schedule:
         due = []
         while self._next and self._next[0][0] <= tick:
             _, number, sample = heapq.heappop(self._next)
-            name, key, _, values = self._profiles[number]
-            due.append((name, key, float(values[sample])))
+            name, key, times, values, linear = self._profiles[number]
+            due.append(Setting(name, key, float(values[sample])))
+            if linear and sample + 1 < len(values):
+                ticks = max(self._clock.ticks(float(times[sample + 1])) - tick, 0)
+                due.append(Setting(name, key, float(values[sample + 1]), ticks))
             self._queue(number, sample + 1)
         return due
 

@@ -10,9 +10,9 @@ from mosaik.async_scenario import Entity
 
 from mosaik_passive_dc.control.design_summary import designs_from_dicts
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.model.events import Timeline
 from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.model.scenario import timeline_of
+from mosaik_passive_dc.model.timeline import Timeline
 from mosaik_passive_dc.results.recording import Subject
 from mosaik_passive_dc.study.world.plugs import Grid, grids
 

@@ -14,9 +14,11 @@ from mosaik_passive_dc.dynamics.network.ports import Ports
 from mosaik_passive_dc.dynamics.network.start import Point
 from mosaik_passive_dc.dynamics.network.stepping.diagnostics import bare_load_text
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.verdict import supply
 from mosaik_passive_dc.verdict.flow.equilibrium import Equilibria, Equilibrium, Shortfall
+from mosaik_passive_dc.verdict.flow.shedding import with_load_shedding
 from mosaik_passive_dc.verdict.flow.source_curves import (
     NoEquilibriumError,
     SearchFailedError,
@@ -43,6 +45,18 @@ class Finding(NamedTuple):
     limited: Bools
 
 
+class Prospect(NamedTuple):
+    """Where the grid goes from this time in s, before its stability is checked there."""
+
+    time: float
+    is_event: bool
+    equilibrium: Equilibrium | NoEquilibriumError
+    #: The DGUs' models there, whether a limit holds each, and whether all are passive.
+    models: Sequence[Impedance | None] = ()
+    limited: Bools = np.zeros(0, dtype=bool)
+    passive: bool = False
+
+
 class StabilityCheck:
     """Adds its findings to `notes`."""
 
@@ -66,7 +80,7 @@ class StabilityCheck:
     def operating_point(self, circuit: Circuit) -> Equilibrium:
         """The steady start, or an InputError that says why there is none."""
         try:
-            steady = self.equilibria.find(circuit)
+            steady = with_load_shedding(self.equilibria, circuit)
         except NoEquilibriumError as error:
             raise InputError(f"At t = 0 s, {error}.") from None
         if steady.shortfall:
@@ -91,17 +105,12 @@ class StabilityCheck:
             return True
         self.curves.refresh()
         old, settings = self._examined
-        pairs = [
-            (old.conductance, circuit.conductance),
-            (old.current, circuit.current),
-            (old.power, circuit.power),
-            (settings, self.curves.settings),
-        ]
+        pairs = [(old.asked, circuit.asked), (settings, self.curves.settings)]
         return any(
             new is not was and not np.allclose(new, was, rtol=_DRIFT, atol=0) for was, new in pairs
         )
 
-    def examine(
+    def foresee(
         self,
         circuit: Circuit,
         time: float,
@@ -109,26 +118,35 @@ class StabilityCheck:
         *,
         is_event: bool,
         known: Equilibrium | None = None,
-    ) -> Finding | None:
-        """Find where the grid goes from `voltages`, unless that is `known`, and check it there."""
-        layout, previous = circuit.layout, self.latest
-        self.latest = self._threat = None
+    ) -> Prospect:
+        """Find where the grid goes from `voltages`, unless that is `known`."""
+        layout, self._threat = circuit.layout, None
         if voltages is not None:
             self._ever_supplied |= voltages[layout.load_bus] >= layout.min_voltage
         if is_event:
-            self._ever_joined |= np.isin(circuit.islands, circuit.islands[layout.dgu_bus])
-        near = previous.equilibrium.point if previous and not is_event else None
+            self._ever_joined |= circuit.fed_from(layout.dgu_bus)
+        near = self.latest.equilibrium.point if self.latest and not is_event else None
         try:
             at = known or self.equilibria.find(circuit, voltages, near)
         except NoEquilibriumError as error:
-            failed = isinstance(error, SearchFailedError)
+            return Prospect(time, is_event, error)
+        self._examined = circuit, self.curves.settings
+        models, limited = self.curves.impedances(at.point.waves(circuit))
+        passive = self._ports.passive and not limited.any()
+        return Prospect(time, is_event, at, models, limited, passive)
+
+    def judge(self, prospect: Prospect) -> Finding | None:
+        """Check the stability at the latest prospect, and note what is found."""
+        time, is_event, at, models, limited, passive = prospect
+        previous, self.latest = self.latest, None
+        if isinstance(at, NoEquilibriumError):
+            failed = isinstance(at, SearchFailedError)
             said = "the search for an equilibrium failed" if failed else "there is no equilibrium"
-            text = f"From t = {time:g} s {said}. {error}."
-            self._notes.warn("equilibrium", str(error), text, certified=False)
+            text = f"From t = {time:g} s {said}. {at}."
+            self._notes.warn("equilibrium", str(at), text, certified=False)
             self._weaken("unknown")
             return None
-        self._examined, self._threat = (circuit, self.curves.settings), at.shortfall
-        models, limited = self.curves.impedances(at.point.waves(circuit))
+        circuit, layout, self._threat = at.circuit, at.circuit.layout, at.shortfall
         impedances = tuple(model for model in models if model)
         if len(impedances) < len(models):  # Another simulator decides where it goes.
             self._weaken("unknown")
@@ -138,7 +156,6 @@ class StabilityCheck:
             text = f"From t = {time:g} s, {said} if nothing else changed; {remedy}."
             self._notes.warn("shortfall", at.shortfall.name, text, certified=False)
         there = at.point.state[: layout.size]
-        passive = self._ports.passive and not limited.any()
         if len(circuit.sinks.loads) and (passive or len(circuit.bare)):
             active = circuit.incremental(there[:, None])[:, 0] < 0
             passive = passive and not active.any()
@@ -200,15 +217,21 @@ class StabilityCheck:
             self._notes.append({"kind": "collapse"})
             self._threat = None
 
-    def check_loads(self, circuit: Circuit, times: Floats, voltages: Floats) -> None:
-        """Warn of buses whose loads, taken together, are not passive at these voltages."""
+    def check_loads(
+        self, circuit: Circuit, times: Floats, voltages: Floats, elapsed: Floats
+    ) -> None:
+        """Warn of buses whose loads, taken together, are not passive at these voltages.
+
+        `elapsed` are the seconds since the circuit had its values, for each of the `times`.
+        """
         if not len(circuit.sinks.loads) or not self._notes.would_warn("passivity"):
             return
-        active = circuit.incremental(voltages) < 0
+        active = circuit.incremental(voltages, elapsed) < 0
         for bus in np.flatnonzero(active.any(axis=1)).tolist():
             if self._notes.would_warn("passivity", bus):
                 first = int(active[bus].argmax())
-                self._warn_not_passive(circuit, bus, times[first], voltages[:, first])
+                then = circuit.with_arrays(asked=circuit.asked + elapsed[first] * circuit.rates)
+                self._warn_not_passive(then, bus, times[first], voltages[:, first])
 
     def _warn_not_passive(self, circuit: Circuit, bus: int, time: float, voltages: Floats) -> None:
         """Name the load on this bus that has the most negative slope."""
@@ -234,7 +257,9 @@ class StabilityCheck:
         """The loads that are without their supply now."""
         return list(supply.unsupplied(circuit, self.curves, voltages, self._ever_joined).values())
 
-    def conclude(self, circuit: Circuit, voltages: Floats, tick: int) -> None:
+    def conclude(
+        self, circuit: Circuit, voltages: Floats, tick: int, pending: float | None = None
+    ) -> None:
         """Name the loads that end without their supply, and give the final evidence."""
         layout = circuit.layout
         found = supply.unsupplied(circuit, self.curves, voltages, self._ever_joined)
@@ -247,11 +272,15 @@ class StabilityCheck:
                 missed = self._missed_voltage(layout, k)
                 text = supply.collapsed_text(load, layout.min_voltage[k], missed)
                 self._notes.warn("supply", k, text, certified=missed is None)
+            elif load["state"] == "locked out":
+                self._notes.warn("supply", k, supply.locked_out_text(load, layout.loads[k]))
             else:
                 text = supply.cut_off_text(circuit, self.curves, k, load)
                 self._notes.warn("supply", k, text, certified=True)
         loads = list(found.values())
-        self._notes.append({"kind": "supply", "tick": tick, "loads": loads, "final": True})
+        self._notes.append(
+            {"kind": "supply", "tick": tick, "loads": loads, "final": True, "pending": pending}
+        )
         self._note_stability(with_windows=True)
 
     def _missed_voltage(self, layout: Layout, load: int) -> float | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,12 +20,18 @@ from mosaik_passive_dc.control.dgu import design_all
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.notes import Level, Notes
 from mosaik_passive_dc.dynamics.network.ports import Ports
-from mosaik_passive_dc.dynamics.network.start import initial_point, start_messages
+from mosaik_passive_dc.dynamics.network.start import initial_state, start_messages
 from mosaik_passive_dc.dynamics.sources.assembly import assemble_dgus, steppable_together
-from mosaik_passive_dc.model.events import Series, Timeline
 from mosaik_passive_dc.model.scenario import Scenario, highest_setpoints, timeline_of
-from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
+from mosaik_passive_dc.model.timeline import Series, Timeline
+from mosaik_passive_dc.nodal import diodes
+from mosaik_passive_dc.nodal.circuit import LOAD_KEYS, Change, Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.verdict.check import StabilityCheck
+from mosaik_passive_dc.verdict.flow.equilibrium import Equilibrium
+from mosaik_passive_dc.verdict.flow.shedding import with_load_shedding
+from mosaik_passive_dc.verdict.flow.source_curves import NoEquilibriumError
+from mosaik_passive_dc.verdict.overloads import overloads
 from mosaik_passive_dc.verdict.sharing import SharingPrediction, predict_sharing
 from mosaik_passive_dc.verdict.statement import statement
 from mosaik_passive_dc.verdict.windows import WindowReport
@@ -92,7 +99,7 @@ class _StaticGrid:
         highest = highest_setpoints(scenario)
         levels = np.maximum(ports.levels, [highest.get(name, 0.0) for name in ports.names])
         layout = Layout(scenario.buses, scenario.loads, scenario.lines, ports.buses, levels)
-        self.circuit = Circuit.initial(layout)
+        self.circuit = diodes.blocking(Circuit.initial(layout))
         self.check = StabilityCheck(layout, ports, self.notes)
         #: By name: the positions of the DGUs in each group, and those of the loads and lines.
         self._in_group = [{name: k for k, name in enumerate(each.names)} for each in self.groups]
@@ -102,20 +109,26 @@ class _StaticGrid:
     def change(self, time: float, changes: list[tuple[str, str, float]]) -> None:
         """Set keys of elements, as (name, key, value)."""
         for number, (group, position) in enumerate(zip(self.groups, self._in_group, strict=True)):
-            own = [(position[name], key, value) for name, key, value in changes if name in position]
+            own = [
+                (position[name], key, value, 0) for name, key, value in changes if name in position
+            ]
             if own:
                 group.change(own, time, announced=True)
                 self.ports.update(number, group.stepper.terminals())
             self.notes += group.notes.take()
-        known = self._in_network
-        self.circuit = self.circuit.after(
-            [Change(key, known[name], value) for name, key, value in changes if name in known]
-        )
+        of_network: list[Change] = []
+        for name, key, value in changes:
+            if key == "closed":
+                of_network += self._switching(self._in_network[name], closed=bool(value))
+            elif name in self._in_network and key in LOAD_KEYS:
+                of_network.append(Change(key, self._in_network[name], value))
+        self.circuit = self.circuit.after(of_network)
 
-    def examine(self, time: float, voltages: Floats | None) -> Floats | None:
-        """Check the equilibrium of the present settings. Return its bus voltages."""
-        finding = self.check.examine(self.circuit, time, voltages, is_event=True)
-        if finding is None:
+    def examine(self, time: float, voltages: Floats | None, lasts: float) -> Floats | None:
+        """Check the equilibrium of settings that last so many seconds. Return its bus voltages."""
+        known = self._after_protection(time, voltages, lasts)
+        prospect = self.check.foresee(self.circuit, time, voltages, is_event=True, known=known)
+        if (finding := self.check.judge(prospect)) is None:
             return None
         for k in np.flatnonzero(finding.limited).tolist():
             text = (
@@ -124,8 +137,33 @@ class _StaticGrid:
             )
             self.notes.warn("limit", k, text, certified=False)
         found = finding.equilibrium.point.state[: self.circuit.layout.size]
-        self.check.check_loads(self.circuit, np.array([time]), found[:, None])
+        self.check.check_loads(self.circuit, np.array([time]), found[:, None], np.zeros(1))
         return found
+
+    def _after_protection(
+        self, time: float, voltages: Floats | None, lasts: float
+    ) -> Equilibrium | None:
+        """Shed loads, and open the lines that a steady current trips in that time."""
+        while True:
+            try:
+                at = with_load_shedding(self.check.equilibria, self.circuit, voltages)
+            except NoEquilibriumError:  # The check meets it again, and reports it.
+                return None
+            self.circuit = at.circuit
+            first = next(iter(overloads(at.circuit.layout, at.point.state)), None)
+            if first is None or first.seconds > lasts:
+                return at
+            text = f"From t = {time:g} s, {first.text}. Only a run shows what a transient trips."
+            self.notes.warn("overload", first.line, text)
+            self.circuit = self.circuit.after(self._switching(first.line, closed=False))
+
+    def _switching(self, line: int, *, closed: bool) -> list[Change]:
+        """A one-way line blocks until its voltage drives a current."""
+        is_diode = closed and bool(self.circuit.layout.one_way[line])
+        return [
+            Change("closed", line, closed and not is_diode),
+            Change("direction", line, is_diode),
+        ]
 
 
 def starting_point(scenario: Scenario) -> StartingPoint:
@@ -135,8 +173,8 @@ def starting_point(scenario: Scenario) -> StartingPoint:
     steady = None
     with np.errstate(all="ignore"):
         if scenario.simulation.start == "steady":
-            steady = grid.check.operating_point(circuit).point
-        at = initial_point(circuit, grid.ports, steady)
+            circuit, steady, *_ = grid.check.operating_point(circuit)
+        circuit, at = initial_state(circuit, grid.ports, steady)
         starts = start_messages(circuit, grid.ports, steady, at)
         states: list[Floats] = []
         for group, start in zip(grid.groups, starts, strict=True):
@@ -155,9 +193,11 @@ def design_report(scenario: Scenario) -> DesignReport:
     grid = _StaticGrid(scenario)
     voltages = None
     with np.errstate(all="ignore"):
-        for time, changes in [(0.0, []), *_moments(timeline_of(scenario))]:
+        moments = [(0.0, []), *_moments(timeline_of(scenario))]
+        ends = [*(time for time, _ in moments[1:]), scenario.simulation.duration]
+        for (time, changes), end in zip(moments, ends, strict=True):
             grid.change(time, changes)
-            voltages = grid.examine(time, voltages)
+            voltages = grid.examine(time, voltages, end - time)
         if voltages is not None:
             grid.check.conclude(grid.circuit, voltages, 0)
     warnings = [note for note in grid.notes if note["kind"] == "warning"]
@@ -189,15 +229,30 @@ def design_report(scenario: Scenario) -> DesignReport:
 def _moments(timeline: Timeline) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:
     """The times to examine, each with what has changed since the one before."""
     times = _profile_times(timeline.series) | {event.time for event in timeline.events}
+    times |= {event.time + event.ramp for event in timeline.events}
+    repeats = {
+        event.time + end for event in timeline.events if event.every for end in (0, event.ramp)
+    }
+    last = max(times, default=0.0)
     pending: dict[tuple[str, str], float] = {}
+    present: dict[tuple[str, str], float] = {}
+    seen = set()
     # The elements start with the profiles' first values.
     changes = (change for change in timeline.changes() if change.is_event or change.time > 0)
     for time, together in itertools.groupby(changes, lambda change: change.time):
         for change in together:
             pending[change.target, change.key] = change.value
-        if time in times:
-            yield time, [(name, key, value) for (name, key), value in pending.items()]
-            pending = {}
+        if time not in times:
+            continue
+        for series in timeline.ramped:  # Another key's change can come in the middle of a ramp.
+            if math.isfinite(value := float(series.at(np.array([time]))[0])):
+                pending[series.target, series.key] = value
+        if time in repeats and time < last:  # Most repeats bring back settings that were examined.
+            if (settings := frozenset((present | pending).items())) in seen:
+                continue
+            seen.add(settings)
+        yield time, [(name, key, value) for (name, key), value in pending.items()]
+        present, pending = present | pending, {}
 
 
 def _profile_times(series: Sequence[Series]) -> set[float]:

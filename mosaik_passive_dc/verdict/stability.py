@@ -204,7 +204,7 @@ class Stability:
 
     def _configuration(self, circuit: Circuit, impedances: Sequence[Impedance]) -> _Configuration:
         """A recent one, or a new one that shares the topology or the sources of recent ones."""
-        impedances, key = tuple(impedances), circuit.closed.tobytes()
+        impedances, key = tuple(impedances), circuit.topology
         topology: Topology | None = None
         sources: SourceMargins | None = None
         for recent in self._recent:

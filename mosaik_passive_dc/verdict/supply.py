@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.devices.loads import Demand
 from mosaik_passive_dc.dynamics.exchange.notes import Unsupplied
+from mosaik_passive_dc.model.elements import Load
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.verdict.flow.equilibrium import Shortfall
 from mosaik_passive_dc.verdict.flow.source_curves import SourceCurves
@@ -19,21 +21,23 @@ _NEGLIGIBLE = 1e-6
 def unsupplied(
     circuit: Circuit, curves: SourceCurves, voltages: Floats, ever_joined: Bools
 ) -> dict[int, Unsupplied]:
-    """By position, the loads that are cut off or under their min_voltage.
+    """By position, the loads that are cut off, locked out or under their min_voltage.
 
     `ever_joined` marks the buses that have had a DGU in their island at some time.
     """
-    layout, islands, buses = circuit.layout, circuit.islands, circuit.layout.load_bus
+    layout, buses = circuit.layout, circuit.layout.load_bus
     nominal = layout.nominal[buses]
     # W at the nominal voltage: what the current and power parts ask for, and what the whole does.
-    constant_demand = circuit.demand.watts(nominal)
-    whole_demand = constant_demand + circuit.conductance * nominal**2
+    conductance, *constant = circuit.asked
+    constant_demand = Demand(*constant).watts(nominal)
+    whole_demand = constant_demand + conductance * nominal**2
     low = voltages[buses] < layout.min_voltage
-    has_dgu = np.isin(islands[buses], islands[layout.dgu_bus[curves.delivering]])
-    has_generation = np.isin(islands[buses], islands[buses[constant_demand < 0]])
+    has_dgu = circuit.fed_from(layout.dgu_bus[curves.delivering])[buses]
+    has_generation = circuit.fed_from(buses[(constant_demand < 0) & circuit.running])[buses]
     cut_off = (whole_demand > 0) & ~has_dgu & (low | ~has_generation)
     collapsed = low & (constant_demand > 0)
-    wanting = np.flatnonzero(cut_off | collapsed).tolist()
+    locked_out = (whole_demand > 0) & ~circuit.running
+    wanting = np.flatnonzero(cut_off | collapsed | locked_out).tolist()
     if not wanting:
         return {}
 
@@ -51,6 +55,9 @@ def unsupplied(
         )
         if cut_off[k]:
             load["state"] = "unsupplied" if ever_joined[buses[k]] else "never connected"
+        elif locked_out[k]:
+            load["state"] = "locked out"
+        if load["state"] != "collapsed":
             load["demand"] = float(whole_demand[k])
     return found
 
@@ -60,7 +67,10 @@ def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsuppli
     layout, islands = circuit.layout, circuit.islands
     here = islands == islands[layout.load_bus[k]]
     borders = np.flatnonzero(here[layout.from_bus] != here[layout.to_bus]).tolist()
-    causes = [f"{layout.lines[j].name} is open" for j in borders[:_MOST_NAMED]]
+    causes = [
+        f"{layout.lines[j].name} {'is one-way' if circuit.direction[j] else 'is open'}"
+        for j in borders[:_MOST_NAMED]
+    ]
     idle = np.flatnonzero(here[layout.dgu_bus]).tolist()
     causes += [f"{curves.names[j]} gives nothing" for j in idle[:_MOST_NAMED]]
     cause = ", ".join(causes) if causes else f"no line leads from {found['bus']} to a DGU"
@@ -68,6 +78,15 @@ def cut_off_text(circuit: Circuit, curves: SourceCurves, k: int, found: Unsuppli
     return (
         f"{found['load']} {state} and gets {_rounded(found['power'], found['demand'])} W at "
         f"{_rounded(found['voltage'], layout.nominal.max())} V: {cause}."
+    )
+
+
+def locked_out_text(found: Unsupplied, keys: Load) -> str:
+    """The warning for a load that is locked out on a bus with a source."""
+    return (
+        f"{found['load']} ends locked out at {found['voltage']:.4g} V. It starts once "
+        f"{found['bus']} has stayed above {keys.on_voltage or keys.off_voltage:g} V for "
+        f"restart_delay = {keys.restart_delay:g} s."
     )
 
 

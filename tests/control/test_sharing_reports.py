@@ -6,7 +6,7 @@ from grids import event, run
 from quasi_static import course, feeder_of_four, random_grid, spread, timed, two_halves
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.model.events import Timeline
+from mosaik_passive_dc.model.timeline import Timeline
 from mosaik_passive_dc.results.measures.sharing import SharingMeter
 from mosaik_passive_dc.results.outline import GridOutline
 from mosaik_passive_dc.verdict.design_report import design_report

@@ -23,7 +23,8 @@ from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepCont
 from mosaik_passive_dc.dynamics.network.stepping.thresholds import Thresholds, first_crossing
 from mosaik_passive_dc.model.elements import Load
 from mosaik_passive_dc.model.scenario import Integration
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 
 POINTS = np.append(0.0, NODES)
 

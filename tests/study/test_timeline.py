@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mosaik_passive_dc.model.elements import Line, Load
-from mosaik_passive_dc.model.events import Event, Series, Timeline
+from mosaik_passive_dc.model.events import Event
+from mosaik_passive_dc.model.timeline import Series, Timeline
 
 LOAD = Load(name="load", bus="a", power=1.0, current=2.0)
 LINE = Line(name="line", from_bus="a", to_bus="b", resistance=1.0)

@@ -10,7 +10,8 @@ from grids import FILTER, line, load
 from mosaik_passive_dc.control import design_dgu
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.model.elements import Line, Load
-from mosaik_passive_dc.nodal.circuit import Change, Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Change, Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.verdict import stability
 from mosaik_passive_dc.verdict.modes import sampled
 from mosaik_passive_dc.verdict.modes.pencil import Pencil

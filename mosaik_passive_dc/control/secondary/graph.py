@@ -11,7 +11,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.model.neighbours import sharing_links
 from mosaik_passive_dc.model.scenario import Scenario
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.linear import Solve, components, totals
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
 

@@ -64,8 +64,8 @@ class OwnSource(Device):
         return ("V[V]", "I_filter[A]", *self.states)
 
     def derivative(self, x: Floats, i_out: Floats, reference: Floats) -> Floats:
-        points = zip(x[..., 0].T.copy(), i_out[:, 0].tolist(), strict=True)
-        calls = [(state, current, float(reference[0])) for state, current in points]
+        setpoints = np.broadcast_to(reference, i_out.shape)[:, 0].tolist()
+        calls = list(zip(x[..., 0].T.copy(), i_out[:, 0].tolist(), setpoints, strict=True))
         return self._calls.each("derivative", calls, (self._size,))[..., None]
 
     def voltage(self, x: Floats) -> Floats:

@@ -135,6 +135,9 @@ class Port(TypedDict, total=False):
     disturbance: Disturbance
     changed: list[str]
     terminals: Terminals
+    #: Sent while a setpoint or a limit is on a ramp, and `terminals` then come with every step. For
+    #: each watched signal: how far its least and its greatest value move over the planned step.
+    range_moves: Packed
     #: Whether another simulator may send inputs at any time.
     steered: bool
     #: In place of all else: why the DGUs cannot go on. The step before it is still recorded.

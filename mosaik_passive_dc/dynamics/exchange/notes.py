@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from mosaik_passive_dc.devices.limits import Cause
 from mosaik_passive_dc.dynamics.exchange.messages import Packed
@@ -19,10 +19,34 @@ class Unsupplied(TypedDict):
 
     load: str
     bus: str
-    state: Literal["collapsed", "unsupplied", "never connected"]
+    state: Literal["collapsed", "unsupplied", "never connected", "locked out"]
     voltage: float
     power: float
     demand: float
+
+
+class Operation(TypedDict):
+    """What a line or a load has done by itself."""
+
+    time: float
+    element: str
+    action: Literal["trip", "cleared", "bypass", "off", "on"]
+    #: The key whose setting was reached.
+    cause: NotRequired[str]
+    #: A and V at that moment, and the J that the breaker or the pre-charge resistor has taken.
+    current: NotRequired[float]
+    voltage: NotRequired[float]
+    energy: NotRequired[float]
+    #: For how many it stands, of which it is the last, if those were too many to list.
+    repeats: NotRequired[int]
+
+
+class OperationNote(TypedDict):
+    """The protection has acted, which counts as an event."""
+
+    kind: Literal["operation"]
+    tick: int
+    operation: Operation
 
 
 class WarningNote(TypedDict):
@@ -94,6 +118,8 @@ class SupplyNote(TypedDict):
     tick: int
     loads: list[Unsupplied]
     final: bool
+    #: s: how much later a line would have tripped or a load restarted, if any would.
+    pending: float | None
 
 
 class CollapseNote(TypedDict):
@@ -113,6 +139,7 @@ class SkipNote(TypedDict):
 Note = (
     WarningNote
     | BreakerNote
+    | OperationNote
     | LimitNote
     | CostNote
     | SwitchNote
@@ -143,6 +170,25 @@ class Notes(list[Note]):
             if len(said) == _MAX_OF_A_KIND:
                 text += " Further warnings of this kind are left out."
             self.append({"kind": "warning", "text": text, "certified": certified})
+
+    def operation(self, tick: int, operation: Operation) -> None:
+        """Note what the protection has done."""
+        self.append({"kind": "operation", "tick": tick, "operation": operation})
+
+    def cut(
+        self, line: str, time: float, current: float, energy: float, *, chopped: bool = False
+    ) -> None:
+        """Note that a line's current was cut."""
+        self.append(
+            BreakerNote(
+                kind="breaker",
+                line=line,
+                time=time,
+                current=current,
+                energy=energy,
+                chopped=chopped,
+            )
+        )
 
     def take(self) -> list[Note]:
         """Remove and return the notes."""

@@ -20,6 +20,8 @@ class GridTrace(TypedDict):
     #: The lines' resistances, and what each state stores: F for a bus and H for a line.
     resistance: Packed
     storage: Packed
+    #: The lines that have a pre-charge resistor, and so a resistance that changes.
+    precharged: list[int]
     #: V: for each bus.
     tolerance: Packed
     #: The settings, loads and lines that were given by hand, as the tables of a scenario file.
@@ -60,8 +62,11 @@ class NetworkTrace(TypedDict):
     notes: list[Note]
     grid: NotRequired[GridTrace]
     step: NotRequired[StepTrace]
-    #: With a step, a row for each stage: bus voltages, line currents, DGU currents, load powers.
+    #: With a step, a row for each stage: bus voltages, line currents, DGU currents, load powers,
+    #: and the voltages across the resistances of the `precharged` lines.
     values: NotRequired[Packed]
+    #: With a step, J so far for each line: what its breaker has taken, once any has taken some.
+    breaker_energy: NotRequired[Packed]
     #: With a step: the rows of the `Ledger` so far, once it has an entry.
     ledger: NotRequired[Packed]
     #: The label of each bus's island, when it has changed.

@@ -19,7 +19,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
     stronger,
     unpack,
 )
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.linear import totals
 
 Which = Literal["planned", "short"]
@@ -64,6 +64,8 @@ class Ports:
         self._read_terminals()
         #: Whether any DGU may get inputs, sends a linearised port, or has thresholds.
         self.steered = self.provisional = self.limited = False
+        #: Whether a setpoint or a limit is on a ramp.
+        self.ramping = False
         self._ports: Sequence[Port] = ()
         self._versions: tuple[int, ...] = ()
 
@@ -88,13 +90,15 @@ class Ports:
             self._versions = versions
             self._read_watch()
         disturbance: Disturbance | None = None
-        names = []
+        names, has_news, self.ramping = [], False, False
         for k, port in enumerate(ports):
             if "disturbance" in port:
                 disturbance = stronger(disturbance, port["disturbance"])
                 names += port["changed"]
-                self.terminals[k] = self.terminals[k] | port["terminals"]
-        if disturbance:
+            if "terminals" in port:
+                self.terminals[k], has_news = self.terminals[k] | port["terminals"], True
+                self.ramping |= "range_moves" in port
+        if has_news:
             self._read_terminals()
         return disturbance, names
 
@@ -120,6 +124,16 @@ class Ports:
     def by_group(self, of_watched: Floats) -> list[Floats]:
         """Split a value for each watched signal by message, with a row for each DGU."""
         return [of_watched[rows].reshape(dgus, -1) for rows, dgus in self._watched_rows]
+
+    def range_moves(self) -> Floats | None:
+        """Two rows: how far the bounds of the bounded signals move, if there is a ramp."""
+        if not self.ramping:
+            return None
+        moves = np.zeros((len(self.watch.owner), 2))
+        for port, (rows, _) in zip(self._ports, self._watched_rows, strict=True):
+            if packed := port.get("range_moves"):
+                moves[rows] = unpack(packed).reshape(-1, 2)
+        return moves[self.watch.bounded].T
 
     def reserves(self) -> Floats:
         """The batteries' `reserve`, with a row for each of its four numbers."""

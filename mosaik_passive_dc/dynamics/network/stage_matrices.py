@@ -12,7 +12,8 @@ import numpy as np
 from mosaik_passive_dc.arrays import Complexes, Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import RATES, STAGES
 from mosaik_passive_dc.dynamics.network.ports import StepPorts
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.linear import Pattern, Solve
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
 
@@ -60,7 +61,7 @@ class StageMatrices:
     def admittances(self, circuit: Circuit, ports: StepPorts) -> Admittances:
         """Those of a step, from an earlier step if it had the same."""
         old, self._circuit = self._circuit, circuit
-        if old and (old.closed is not circuit.closed or old.conductance is not circuit.conductance):
+        if old and (old.shunt is not circuit.shunt or old.resistance is not circuit.resistance):
             self._kept.clear()
         key = ports.seconds, ports.key
         if key in self._kept:
@@ -74,7 +75,7 @@ class StageMatrices:
     def _assemble(self, circuit: Circuit, ports: StepPorts) -> Admittances:
         layout, ties = self._layout, self.ties
         s, closed = RATES / ports.seconds, circuit.closed[:, None]
-        impedance = layout.rl_lines.impedance(s)
+        impedance = circuit.lines.impedance(s)
         line = closed / impedance
         line[ties] = 0.0
         dgu = 1 / ports.Z()

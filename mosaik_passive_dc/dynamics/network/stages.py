@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.devices.loads import Sinks
 from mosaik_passive_dc.dynamics.exchange.collocation import (
     BLOCKS,
     CONSTANT,
     MODES,
+    NODES,
     STAGES,
     to_phasors,
     to_stages,
 )
 from mosaik_passive_dc.dynamics.network.ports import StepPorts
 from mosaik_passive_dc.dynamics.network.stage_matrices import Admittances, StageMatrices
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
+from mosaik_passive_dc.nodal.linear import Operator
 
 #: Newton's method may leave this part of the step's tolerance, so that it adds no visible error.
 _NEWTON_SHARE = 1e-3
@@ -37,6 +42,13 @@ class NotConvergedError(ArithmeticError):
     def __init__(self, bus: int) -> None:
         super().__init__(bus)
         self.bus = bus
+
+
+class _Loads(NamedTuple):
+    """The sinks at a step's stages, and what sums their rows by bus."""
+
+    sinks: Sinks
+    by_bus: Operator
 
 
 class StageSolver:
@@ -77,24 +89,27 @@ class StageSolver:
         voltages, currents = state[: layout.size], state[layout.size :]
 
         # What is out of balance at the start acts as a constant source throughout the step.
-        leaving = (circuit.shunt * voltages + layout.incidence @ currents)[:, None] * CONSTANT
-        driving = layout.rl_lines.inductor_voltage(self._across @ voltages, currents)
-        driving_phasors = driving[:, None] * CONSTANT
+        unbalanced = circuit.shunt * voltages + layout.incidence @ currents
+        driving = circuit.lines.inductor_voltage(self._across @ voltages, currents)
+        if circuit.has_diodes:
+            unbalanced, driving = unbalanced - circuit.injected, driving - circuit.counter_voltage
+        leaving, driving_phasors = unbalanced[:, None] * CONSTANT, driving[:, None] * CONSTANT
         e = to_phasors(ports.e)
         fed = layout.dgu_sum @ (Y.dgu * e) - layout.incidence @ (Y.line * driving_phasors) - leaving
         if len(ties):
             fed = np.concatenate([fed, circuit.closed[ties, None] * driving_phasors[ties]])
 
         if len(circuit.sinks.loads):
+            loads = _Loads(circuit.sinks_after(ports.seconds * NODES), circuit.sink_sum)
             guess = np.zeros((layout.size, STAGES))
             if goal is not None:
                 guess += (goal - state)[: layout.size, None]
             try:
-                solution = self._simplified_newton(circuit, voltages[:, None], guess, Y, fed)
+                solution = self._simplified_newton(loads, voltages[:, None], guess, Y, fed)
             except NotConvergedError:
                 if not insist:
                     raise
-                solution = self._full_newton(circuit, voltages[:, None], Y, fed)
+                solution = self._full_newton(loads, voltages[:, None], Y, fed)
         elif Y.solve is not None and Y.slope is None:
             solution = Y.solve(fed)
         else:
@@ -109,17 +124,17 @@ class StageSolver:
         return stages[: len(state)], stages[len(state) :]
 
     def _simplified_newton(
-        self, circuit: Circuit, start: Floats, change: Floats, Y: Admittances, fed: Complexes
+        self, loads: _Loads, start: Floats, change: Floats, Y: Admittances, fed: Complexes
     ) -> Complexes:
         """Iterate with the sinks' slopes frozen for as long as that converges fast.
 
         The first attempt uses the slopes of an earlier step, whose factorisation is at hand.
         """
-        sinks, by_bus, buses = circuit.sinks, circuit.sink_sum, len(start)
+        (sinks, by_bus), buses = loads, len(start)
         for attempt in range(_ATTEMPTS):
             solve, slope = Y.solve, Y.slope
             if attempt > 0 or solve is None or slope is None:
-                slope = by_bus @ sinks.slope((start + change)[sinks.bus, -1:])
+                slope = by_bus @ sinks.slope((start + change)[sinks.bus, -1:])[:, -1:]
                 try:
                     solve = self._matrices.factorise(Y, slope)
                 except np.linalg.LinAlgError:
@@ -146,10 +161,10 @@ class StageSolver:
         raise NotConvergedError(int(sinks.bus[np.abs(change[sinks.bus]).max(axis=1).argmax()]))
 
     def _full_newton(
-        self, circuit: Circuit, start: Floats, Y: Admittances, fed: Complexes
+        self, loads: _Loads, start: Floats, Y: Admittances, fed: Complexes
     ) -> Complexes:
         """Newton's method on all stages at once, for sinks that pass a kink within the step."""
-        sinks, pattern, buses = circuit.sinks, self._matrices.stage_pattern, len(start)
+        (sinks, by_bus), pattern, buses = loads, self._matrices.stage_pattern, len(start)
         blocks = (Y.entries @ BLOCKS.reshape(MODES, -1)).real
         fed_at_stages = to_stages(fed)
         origin = np.repeat(start[sinks.bus], STAGES, axis=1)
@@ -163,8 +178,8 @@ class StageSolver:
                     slope = sinks.slope(voltages)
                     drawn_at_origin = sinks.drawn(voltages) - slope * (voltages - origin)
                     entries, right = blocks.copy(), fed_at_stages.copy()
-                    entries[:buses, :: STAGES + 1] += circuit.sink_sum @ slope
-                    right[:buses] -= circuit.sink_sum @ drawn_at_origin
+                    entries[:buses, :: STAGES + 1] += by_bus @ slope
+                    right[:buses] -= by_bus @ drawn_at_origin
                     solution = pattern.factorise(entries.ravel())(right.ravel()).reshape(-1, STAGES)
                     improved = origin + solution[sinks.bus]
                     moves = np.abs(improved - voltages)

@@ -11,10 +11,11 @@ from mosaik_passive_dc.dynamics.exchange.collocation import NODES, RATES
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE, Start, pack
 from mosaik_passive_dc.dynamics.network.ports import Ports, StepPorts
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError, StageSolver
-from mosaik_passive_dc.dynamics.network.switching import allowed_currents
+from mosaik_passive_dc.dynamics.network.switching import allowed_currents, with_freewheeling
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.diodes import DiodeSearch
 
 #: s: over so short a step only the quantities without storage move.
 _INSTANT = 1e-11
@@ -49,7 +50,26 @@ def start_messages(circuit: Circuit, ports: Ports, steady: Point | None, at: Poi
     ]
 
 
-def initial_point(circuit: Circuit, sources: Ports, steady: Point | None) -> Point:
+def initial_state(circuit: Circuit, sources: Ports, steady: Point | None) -> tuple[Circuit, Point]:
+    """The state at time 0, with the diodes and the lock-outs that fit it."""
+    layout = circuit.layout
+    carrying = np.array([bool(line.initial_current) for line in layout.lines], dtype=bool)
+    circuit = circuit.with_arrays(closed=circuit.closed | (carrying & (circuit.direction != 0)))
+    if carrying.any():
+        given = np.array([line.initial_current or 0.0 for line in layout.lines])
+        circuit = with_freewheeling(circuit, given)
+    while True:
+        search = DiodeSearch(circuit, _TOLERANCE)
+        for tried in search:
+            at = _initial_point(circuit := tried, sources, steady)
+            search.correct(at.state)
+        too_low = circuit.running & (at.state[layout.load_bus] < layout.off_voltage)
+        if not too_low.any():
+            return circuit, at
+        circuit = circuit.with_arrays(running=circuit.running & ~too_low)
+
+
+def _initial_point(circuit: Circuit, sources: Ports, steady: Point | None) -> Point:
     """Apply the `initial_*` values to the operating point, or to a start from zero."""
     layout = circuit.layout
     base = steady or Point(np.zeros(layout.size + len(layout.lines)), np.zeros(len(sources.names)))

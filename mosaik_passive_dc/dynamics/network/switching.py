@@ -5,13 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
+from mosaik_passive_dc.nodal import diodes
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.nodal.linear import totals
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
 
 
 def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
-    """The line currents just after the network has become `circuit`.
+    """The line currents just after the network has become `circuit`."""
+    return _jump(circuit, currents)[0]
+
+
+def with_freewheeling(circuit: Circuit, currents: Floats) -> Circuit:
+    """With the diodes conducting that the kick of an interrupted current would drive forwards."""
+    while (struck := diodes.struck_by(circuit, _jump(circuit, currents)[1])).any():
+        circuit = diodes.switched(circuit, struck)
+    return circuit
+
+
+def _jump(circuit: Circuit, currents: Floats) -> tuple[Floats, Floats]:
+    """The currents after a change, and the impulse at each bus in V·s that gets them there.
 
     An open line carries nothing. Where only inductors meet, with nothing there to take up a
     difference, their currents must balance at once; they jump so that flux is conserved.
@@ -19,7 +32,7 @@ def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
     layout, buses = circuit.layout, circuit.layout.size
     currents = np.where(circuit.closed, currents, 0.0)
     if circuit.anchored.all():
-        return currents
+        return currents, np.zeros(buses)
 
     # Buses that resistive lines join form one node, which goes by its first bus.
     inductive = circuit.closed & layout.rl_lines.inductive
@@ -34,7 +47,7 @@ def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
     # A current load that gets too little just sags below its min_voltage.
     must_balance &= (demand <= 0) | (inflow >= demand)
     if not must_balance.any():
-        return currents
+        return currents, np.zeros(buses)
 
     # An impulse of φ volt-seconds across an inductor changes its current by φ/L. So the impulses
     # solve a network of admittances 1/L, in which sources hold all the other nodes at 0.
@@ -48,7 +61,7 @@ def allowed_currents(circuit: Circuit, currents: Floats) -> Floats:
     surplus[:buses] = np.where(must_balance, inflow - demand, 0.0)
     impulse = matrix.pattern.factorise(entries)(surplus)
     currents[inductive] += admittance * (impulse[first] - impulse[second])
-    return currents
+    return currents, impulse[node]
 
 
 def lost_energy(circuit: Circuit, cut: Bools, before: Floats, after: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.devices.device import FILTER_CURRENT
 from mosaik_passive_dc.dynamics.exchange.collocation import (
+    NODES,
     STAGES,
     extrapolation,
     interpolation,
@@ -26,6 +27,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import (
 )
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.quadrature import battery_energies
+from mosaik_passive_dc.dynamics.exchange.ramps import Ramps
 from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
 from mosaik_passive_dc.dynamics.sources.limit_log import LimitLog
 from mosaik_passive_dc.dynamics.sources.stepper import Stepper
@@ -35,8 +37,10 @@ from mosaik_passive_dc.errors import InputError
 _EVENT_KEYS = ("enabled", "control_cost")
 #: Of many setpoints that change together, so many are named in notes.
 _MOST_NAMED = 10
-#: Sets one key of the source at a position.
-SourceChange = tuple[int, str, float]
+#: The keys that can be on a ramp. A "shift" is what the scenario has added to the first setpoint.
+_RAMPED_KEYS = ("setpoint", "shift", "max_current", "min_current")
+#: Sets one key of the source at a position, over so many ticks.
+SourceChange = tuple[int, str, float, int]
 
 
 class SourceGroup:
@@ -49,6 +53,8 @@ class SourceGroup:
         self.stepper, self.state, self.log, self.limits = stepper, stepper.state, log, log.limits
         self._external = np.array([each.external for each in sources])
         self._readings: Floats | None = None
+        self._shifts = np.zeros(len(sources))
+        self._ramps = Ramps((len(_RAMPED_KEYS), len(sources)), self.state.clock)
         #: What has changed the sources since their last port, and their names.
         self._disturbance: Disturbance | None = None
         self._changed: list[str] = []
@@ -106,15 +112,38 @@ class SourceGroup:
 
     def _take_step(self, stages: Floats) -> None:
         state, batteries, origin = self.state, self.limits.batteries, self.state.origin
-        self._readings, voltage = self.stepper.read(stages, state.stage_currents)
+        seconds = state.seconds_to(state.now)
+        self._readings, voltage = self.stepper.read(stages, state.stage_currents, seconds * NODES)
         if batteries.any:
             power = self._readings[FILTER_CURRENT] * voltage
-            seconds = state.seconds_to(state.now)
             energy = batteries.give(*battery_energies(power, seconds, batteries.efficiency))
             self._readings = np.concatenate([self._readings, [batteries.state_of_charge(energy)]])
         state.x[:], state.currents = stages[:, -1], state.stage_currents[:, -1]
         state.origin, state.ahead = state.now, None
         self.stepper.step_taken(origin)
+        if self._ramps.count:
+            self._follow_ramps()
+
+    def _ramped_values(self) -> Floats:
+        of_limits = map(self.limits.get, _RAMPED_KEYS[2:])
+        return np.array([self.state.setpoints, self._shifts, *of_limits])
+
+    def _follow_ramps(self) -> None:
+        """Move the values that are on a ramp to the present."""
+        state, moving = self.state, np.argwhere(self._ramps.rates).tolist()
+        values, ended = self._ramps.move(self._ramped_values(), state.now)
+        for row, k in moving:
+            self._set(k, _RAMPED_KEYS[row], values[row, k], state.time)
+        if any(_RAMPED_KEYS[row] not in ("setpoint", "shift") for row, _ in moving):
+            self._refresh_limits(state.time)
+        if ended:
+            self._share_rates()
+            self._disturb("input", [])
+
+    def _share_rates(self) -> None:
+        setpoint, shift, *of_limits = self._ramps.rates
+        rates = np.array([np.where(self._external, 0.0, setpoint + shift), *of_limits])
+        self.state.rates = rates if self._ramps.count else None
 
     @property
     def readings(self) -> Floats:
@@ -127,7 +156,10 @@ class SourceGroup:
             assert state.ahead is not None
             start, weights = state.x[:, None], interpolation(self._fraction(state.ahead))
             states = start + weights.T @ (self.stepper.stages(state.ahead) - start)
-            self._readings = self.stepper.read(states, self.output_currents[:, None]).values
+            elapsed = np.array([state.seconds_to(state.now)])
+            self._readings = self.stepper.read(
+                states, self.output_currents[:, None], elapsed
+            ).values
             if batteries.any:
                 charge = batteries.state_of_charge(batteries.energy[:, None])
                 self._readings = np.concatenate([self._readings, [charge]])
@@ -150,10 +182,12 @@ class SourceGroup:
     ) -> None:
         """Apply changes at a step boundary, at this time in s. `announced` ones are events."""
         limits_due = False
-        for k, key, value in changes:
+        for k, key, value, ticks in changes:
+            if key in _RAMPED_KEYS and (ticks or self._ramps.count):
+                self._begin_ramp(k, key, value, ticks)
             if key == "command":  # It is part of the loop, not a disturbance.
                 self._command(k, value)
-            elif self._set(k, key, value, time):
+            elif not ticks and self._set(k, key, value, time):
                 self._disturb("event" if key in _EVENT_KEYS else "input", [self.names[k]])
                 limits_due |= key not in ("setpoint", "shift")
                 if key == "enabled" and not announced:
@@ -161,6 +195,14 @@ class SourceGroup:
                     self.notes.append({"kind": "switch", "tick": self.state.now, "what": what})
         if limits_due:
             self._refresh_limits(time)
+
+    def _begin_ramp(self, k: int, key: str, value: float, ticks: int) -> None:
+        """It takes over from the ramp that the key is on. One of 0 ticks only ends that."""
+        place, now = (_RAMPED_KEYS.index(key), k), self.state.now
+        if self._ramps.set(place, self._ramped_values()[place], value, now, now + ticks):
+            self._share_rates()
+            self.stepper.limits_changed()
+            self._disturb("input", [self.names[k]])
 
     def steer(self, setpoints: Floats, changed: Ints) -> None:
         """Set many setpoints at once."""
@@ -179,13 +221,15 @@ class SourceGroup:
         self.state.references[k] = volts
 
     def _set(self, k: int, key: str, value: float, time: float) -> bool:
-        """Return whether it is a change. A "shift" is added to the setpoint."""
+        """Return whether it is a change."""
         if key == "control_cost":
             return self._retune(k, value, time)
         if key not in ("setpoint", "shift"):
             return self.limits.set(k, key, value)
         state, old = self.state, self.state.setpoints[k]
-        state.setpoints[k] = old + value if key == "shift" else value
+        if key == "shift":
+            value, self._shifts[k] = old + (value - self._shifts[k]), value
+        state.setpoints[k] = value
         if not self._external[k]:
             state.references[k] = state.setpoints[k]
         return bool(state.setpoints[k] != old)
@@ -224,9 +268,12 @@ class SourceGroup:
         if self.limits.batteries.any and self.state.ahead is None:
             self._check_batteries()
         port = self.stepper.port(drive, disturbed=self._disturbance is not None)
+        if self._ramps.count:
+            port.setdefault("range_moves", pack([]))
+        if self._disturbance or self._ramps.count:
+            port["terminals"] = self.stepper.terminals()
         if self._disturbance:
             port["disturbance"], port["changed"] = self._disturbance, self._changed
-            port["terminals"] = self.stepper.terminals()
             self._disturbance, self._changed = None, []
         return port
 

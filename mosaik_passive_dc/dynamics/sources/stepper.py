@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.devices.limits import CurrentLimits, Limits
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, Port, Terminals
 from mosaik_passive_dc.dynamics.sources.designed import DesignedSource
@@ -33,6 +36,8 @@ class GroupState:
     ahead: int | None = None
     #: Whether the network wants the states among the watched signals.
     watch_states: bool = False
+    #: While there is a ramp: what a second adds to each reference, max_current and min_current.
+    rates: Floats | None = None
 
     @property
     def time(self) -> float:
@@ -42,6 +47,19 @@ class GroupState:
     def seconds_to(self, end: int) -> float:
         """s: the length of the step, if it ends at this tick."""
         return self.clock.seconds(end - self.origin)
+
+    def references_after(self, elapsed: Floats) -> Floats:
+        """V: a row for each of these times, in s from the step's start, if a ramp moves them."""
+        if self.rates is None:
+            return self.references
+        references: Floats = self.references + np.outer(elapsed, self.rates[0])
+        return references
+
+    def limits_after(self, limits: Limits, elapsed: Floats) -> CurrentLimits:
+        """The limits in force, likewise."""
+        if self.rates is None:
+            return limits.in_force
+        return limits.moved_by(np.outer(elapsed, self.rates[1]), np.outer(elapsed, self.rates[2]))
 
 
 class StageOutputs(NamedTuple):
@@ -81,8 +99,8 @@ class Stepper(Protocol):
     def stages(self, end: int) -> Floats:
         """The states, as (sources, stages, states), of the step to `end`."""
 
-    def read(self, states: Floats, currents: Floats) -> StageOutputs:
-        """The outputs at such states and output currents."""
+    def read(self, states: Floats, currents: Floats, elapsed: Floats) -> StageOutputs:
+        """The outputs at such states and output currents, so many seconds into the step."""
 
     def step_taken(self, origin: int) -> None:
         """The step from `origin` to the present stands. It is the last that was read."""

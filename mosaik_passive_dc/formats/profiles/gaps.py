@@ -63,6 +63,13 @@ def rows_of_the_run(
     return used
 
 
+def row_after_the_run(reading: Reading, times: Floats, duration: float) -> Ints:
+    """The row that the run's last interval leads to, if the file has it with a value."""
+    row = int(np.searchsorted(times, duration))
+    usable = row < len(times) and not is_missing(reading.values.cells[row])
+    return np.array([row] if usable else [], dtype=np.intp)
+
+
 def _may_be_skipped(reading: Reading, row: int) -> bool:
     """Whether a row without a zone could lie in the hour that summer time skips."""
     seconds, origin, offsets, *_ = reading.times

@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.rounding import with_unit
 from mosaik_passive_dc.errors import InputError
-from mosaik_passive_dc.formats.profiles.gaps import rows_of_the_run, spacing_of
+from mosaik_passive_dc.formats.profiles.gaps import row_after_the_run, rows_of_the_run, spacing_of
 from mosaik_passive_dc.formats.profiles.reading import Reading, span
 from mosaik_passive_dc.formats.profiles.stamps import DECIMALS
 from mosaik_passive_dc.formats.profiles.table import Table, find_table
@@ -18,11 +18,12 @@ from mosaik_passive_dc.formats.profiles.times import Times, read_times
 from mosaik_passive_dc.formats.profiles.values import read_values, written_unit
 from mosaik_passive_dc.formats.profiles.zones import fixed_zone
 from mosaik_passive_dc.formats.sheets.sheet import Sheet
-from mosaik_passive_dc.model.events import Event, Series
+from mosaik_passive_dc.model.events import Event
 from mosaik_passive_dc.model.fields import unit_of
 from mosaik_passive_dc.model.profiled import with_series
 from mosaik_passive_dc.model.refusals import refuse, show
 from mosaik_passive_dc.model.scenario import Profile, Scenario
+from mosaik_passive_dc.model.timeline import LinearSeries, Series
 
 
 def read_profiles(scenario: Scenario) -> Scenario:
@@ -146,10 +147,21 @@ def _run_times(reading: Reading, start: dt.datetime | None) -> Floats:
 def _series(reading: Reading, unit: str, start: dt.datetime | None, duration: float) -> Series:
     times = _run_times(reading, start)
     used = rows_of_the_run(reading, times, start, duration)
+    if reading.profile.interpolation == "linear":
+        used = np.append(used, row_after_the_run(reading, times, duration))
+        return _linear_series(reading.profile, times[used], read_values(reading, used, unit))
     values = read_values(reading, used, unit)
     is_change = np.concatenate([[True], np.diff(values) != 0])
     change_times = np.maximum(times[used][is_change], 0)  # The first row may be before time 0.
     return Series(reading.profile.target, reading.profile.key, change_times, values[is_change])
+
+
+def _linear_series(profile: Profile, times: Floats, values: Floats) -> Series:
+    """Without the rows in the middle of a level stretch, and from time 0."""
+    values[0], times[0] = np.interp(0.0, times[:2], values[:2]), 0.0
+    moves = np.diff(values) != 0
+    is_corner = np.append(True, moves) | np.append(moves, False)
+    return LinearSeries(profile.target, profile.key, times[is_corner], values[is_corner])
 
 
 def _overview(reading: Reading, unit: str, series: Series) -> str:
@@ -176,6 +188,8 @@ def _overview(reading: Reading, unit: str, series: Series) -> str:
     apart = f"every {span(spacing.usual)}" if spacing.usual else "one row"
     if spacing.longest != spacing.usual:
         apart = f"{span(float(np.diff(times.seconds).min()))} to {span(spacing.longest)} apart"
+    if isinstance(series, LinearSeries):
+        apart += ", joined by straight lines"
     return (
         f"{profile.target}.{profile.key}: {show(reading.values.header)} of "
         f"{Path(profile.file).name} {read_as}; {first} to {last}{typical}, {apart}; {values} in "

@@ -22,7 +22,7 @@ from mosaik_passive_dc.model.refusals import refuse, show, unknown_key
 from mosaik_passive_dc.model.units import split_quantity
 
 #: The keys that hold a list, which a cell gives as its entries with commas or semicolons between.
-_LIST_KEYS = ("gains", "link")
+_LIST_KEYS = ("gains", "link", "trip_curve")
 #: The headers of columns that are left out. pandas writes "Unnamed: 0" over its row numbers.
 _REMARKS = re.compile(r"unnamed: |(remark|note|comment|description)s?$", re.IGNORECASE)
 
@@ -156,13 +156,23 @@ def _is_flag(model: type[Table], key: str) -> bool:
     return model.model_fields[key].annotation in (bool, Flag | None)
 
 
-def _split_list(key: str, cell: str) -> list[str]:
+def _split_list(key: str, cell: str) -> list[str] | list[list[str]]:
+    if key == "trip_curve":
+        return _split_points(cell)
     text = cell.strip("[]()")
     if ";" not in text:
         return [part.strip(" '\"") for part in text.split(",")]
     if key == "gains":  # Between semicolons, a comma in a number is its decimal mark.
         text = text.replace(",", ".")
     return text.split(";")
+
+
+def _split_points(cell: str) -> list[list[str]]:
+    """Points that stand in brackets, or between semicolons. Anything else is one wrong point."""
+    points = re.findall(r"[\[(]([^\[\]()]*)[\])]", cell) or [cell]
+    if len(points) == 1:
+        points = points[0].split(";")
+    return [[part.strip(" '\"") for part in re.split("[;,]", point)] for point in points]
 
 
 def frame_entries(frame: Any, model: type[Table], kind: str) -> Iterator[Entry]:

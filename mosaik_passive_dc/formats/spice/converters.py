@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from mosaik_passive_dc.control.design import Design
@@ -10,7 +12,8 @@ from mosaik_passive_dc.control.equations import buck_of, converter_of, current_b
 from mosaik_passive_dc.devices import delay
 from mosaik_passive_dc.devices.battery import HYSTERESIS
 from mosaik_passive_dc.devices.converters.averaged import HasNetlist, SpiceNodes
-from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.formats.spice.course import Course
+from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.words import comment, weighted
 from mosaik_passive_dc.model.elements import DGU
 
@@ -131,8 +134,8 @@ class _DGUWriter:
             if not is_set.any():
                 continue
             # A source needs a finite value at all times, also while its limit is switched off.
-            values = np.where(is_set, limit.values, limit.values[is_set][0])
-            amperes = draft.signal(self._node(name), Course(limit.times, values))
+            filled = functools.partial(np.nan_to_num, nan=limit.values[is_set][0])
+            amperes = draft.signal(self._node(name), limit.mapped(filled))
             clamped = f"{function}({u},{idle}+{gain!r}*{amperes})"
             u = self._select(f"{name}on", Course(limit.times, is_set.astype(float)), clamped, u)
         u = self._select("on", draft.course(dgu, "enabled"), u, idle)
@@ -142,9 +145,7 @@ class _DGUWriter:
         """The least and the greatest current over time. NaN stands for no limit."""
         high = self._draft.course(self.dgu, "max_current")
         low = self._draft.course(self.dgu, "min_current")
-        times = np.union1d(high.times, low.times)
-        given = low.at(times)
-        return Course(times, np.where(np.isnan(given), -high.at(times), given)), high
+        return low.combined(high, lambda given, most: np.where(np.isnan(given), -most, given)), high
 
     def _select(self, name: str, flag: Course, if_set: str, otherwise: str) -> str:
         """One of two expressions, by a flag that may change over time."""

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mosaik_passive_dc.devices.converters.averaged import HasNetlist
+from mosaik_passive_dc.devices.protection.clamps import SIDE_OF_KEY
 from mosaik_passive_dc.formats.spice.converters import write_dgus
 from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.network import NetworkWriter
 from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.columns import select
+from mosaik_passive_dc.model.elements import Named
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
+from mosaik_passive_dc.nodal.layout import Layout
 
 #: Newton's method must not chase the rounding of the shortest steps, or ngspice aborts at a switch.
 _OPTIONS = "abstol=1e-6 vntol=1e-2 method=gear"
@@ -70,8 +75,46 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
                 f'{dgu.name}: controller = "external" cannot be exported, because its law is in '
                 'another simulator; choose "passive" or "pi"'
             )
+    yield from _switching_by_itself(scenario)
     if scenario.secondary:
         yield "secondary: sampled control and its links cannot be exported; remove the table"
+
+
+def _switching_by_itself(scenario: Scenario) -> Iterator[str]:
+    """ngspice finds the moment of a switch only roughly, and it has no latch that resets."""
+    layout = Layout.of(scenario)
+    bare = {bus for bus, stores in zip(layout.buses, layout.stores, strict=True) if not stores}
+    for load in scenario.loads:
+        if load.off_voltage:
+            yield _refusal(load, "off_voltage", "switch the load by events")
+        for key in SIDE_OF_KEY:
+            if getattr(load, key) is not None and load.bus in bare:
+                yield _needs_capacitance(load, key, load.bus)
+    for line in scenario.lines:
+        closed = np.append(line.closed, scenario.history(line.name, "closed").values)
+        for key in ("trip_current", "trip_curve"):
+            if getattr(line, key):
+                yield _refusal(line, key, "open the line by an event at the time that a run gives")
+        if line.clamp_voltage and (np.diff(closed) < 0).any():
+            yield _refusal(line, "clamp_voltage", "let the breaker cut its current at once")
+        if line.precharge_resistance and (np.diff(closed) > 0).any():
+            yield _refusal(line, "precharge_resistance", "switch a line with that resistance")
+        if line.one_way and (buses := sorted(bare & {line.from_bus, line.to_bus})):
+            yield _needs_capacitance(line, "one_way", buses[0])
+
+
+def _refusal(element: Named, key: str, instead: str) -> str:
+    return (
+        f"{element.name}: {key} cannot be exported, because it switches by itself; remove it, and "
+        f"{instead}"
+    )
+
+
+def _needs_capacitance(element: Named, key: str, bus: str) -> str:
+    return (
+        f"{element.name}: {key} cannot be exported, because the voltage at {bus} would jump; give "
+        "a load there a capacitance"
+    )
 
 
 def _options(draft: Draft) -> str:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.formats.spice.course import Course
 from mosaik_passive_dc.formats.spice.words import nodes_of
 from mosaik_passive_dc.model.elements import Named
-from mosaik_passive_dc.model.events import held_values
 from mosaik_passive_dc.model.scenario import Scenario
 from mosaik_passive_dc.verdict.design_report import starting_point
 
@@ -24,28 +23,6 @@ _FADE = 50
 _MAX_STEPS_AT_REST = 1e5
 #: The changes of a short run are timed as if the longest step were 10 ms, and so take 1 ns.
 _LEAST_DECADE = -2
-
-
-class Course(NamedTuple):
-    """Each value holds from its time on. The first is the one that the run starts on."""
-
-    #: s: rising from −∞.
-    times: Floats
-    values: Floats
-
-    def at(self, times: Floats) -> Floats:
-        """The values at these times."""
-        return held_values(self.times, self.values, times)
-
-    def during(self, flag: Course) -> Course:
-        """It is 0 while the flag is."""
-        times = np.union1d(self.times, flag.times)
-        return Course(times, self.at(times) * flag.at(times))
-
-    @property
-    def moments(self) -> Floats:
-        """s: when it changes."""
-        return self.times[np.flatnonzero(np.diff(self.values)) + 1]
 
 
 class Draft:
@@ -88,28 +65,31 @@ class Draft:
 
     def course(self, element: Named, key: str) -> Course:
         """What events and profiles make of a key. One that is not set counts as NaN."""
-        _, _, times, values = self.scenario.history(element.name, key)
-        own = np.array(getattr(element, key), dtype=float)  # An event at time 0 acts after it.
-        return Course(np.append(-np.inf, times), np.append(own, values))
+        return Course.of(getattr(element, key), self.scenario.history(element.name, key))
 
     def signal(self, node: str, course: Course, floor: float = 0.0) -> str:
         """An expression that follows a course.
 
         With a `floor`, a change passes evenly through the decades above it. A conductance that
-        fell in a straight line would cross all the decades that matter in its last instant.
+        fell in a straight line would cross all the decades that matter in its last instant. A
+        course with ramps has no floor, which would bend them.
         """
-        times, values = course
-        changes = (np.flatnonzero(np.diff(values)) + 1).tolist()
-        if not changes:
-            return f"({float(values[0])!r})"
-        levels = (np.arcsinh(values / floor) if floor else values).tolist()
-        counts = self._counted(times)
+        if not len(changes := np.flatnonzero(np.isin(course.times, course.moments)).tolist()):
+            return f"({float(course.values[0])!r})"
+        floor = floor if course.ends is None else 0.0
+        arriving, levels = (
+            (np.arcsinh(each / floor) if floor else each).tolist()
+            for each in (course.before(course.times), course.values)
+        )
+        counts = self._counted(course.times)
         corners = {0: levels[0]}
         last = 0
         for k in changes:
-            begin = max(counts[k], last)
-            last = begin + 1
-            corners[begin], corners[last] = levels[k - 1], levels[k]
+            last = max(counts[k], last)
+            corners[last] = arriving[k]
+            if levels[k] != arriving[k]:
+                last += 1
+                corners[last] = levels[k]
         source = self._source(node, corners)
         return f"({floor!r}*sinh({source}))" if floor else source
 

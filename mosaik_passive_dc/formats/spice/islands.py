@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats
-from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.formats.spice.course import Course
+from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.model.elements import DGU
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.linear import components
 
 
@@ -61,12 +62,13 @@ class Islands:
 
 
 def _always_delivers(draft: Draft, dgu: DGU) -> bool:
-    stops = ((draft.course(dgu, key).values <= 0).any() for key in ("enabled", "max_current"))
+    stops = ((draft.course(dgu, key).extent <= 0).any() for key in ("enabled", "max_current"))
     return not (dgu.energy_capacity or any(stops))
 
 
 def _above_zero(course: Course) -> Course:
-    return Course(course.times, (course.values > 0).astype(float))
+    highest = course.values if course.ends is None else np.maximum(course.values, course.ends)
+    return Course(course.times, (highest > 0).astype(float))
 
 
 def _sampled(flags: Sequence[Course], times: Floats) -> Bools:

@@ -20,8 +20,10 @@ from mosaik_passive_dc.devices.loads import (
     spice_drawn,
     spice_kept_share,
 )
+from mosaik_passive_dc.devices.protection.clamps import SIDE_OF_KEY, spice_clamp
 from mosaik_passive_dc.dynamics.network.network import SEED
-from mosaik_passive_dc.formats.spice.draft import Course, Draft
+from mosaik_passive_dc.formats.spice.course import Course
+from mosaik_passive_dc.formats.spice.draft import Draft
 from mosaik_passive_dc.formats.spice.islands import Islands
 from mosaik_passive_dc.formats.spice.words import comment
 from mosaik_passive_dc.model.elements import Line, Load
@@ -36,6 +38,8 @@ _GROUNDING = 1e-3
 _TIE = 1e-6
 #: Ω: a line below it is no resistor and inductor, as its conductance would swamp the others.
 _SMALL = 1e-2
+#: Ω: what a one-way line with inductance sets against a reverse current.
+_BLOCKING = 1e7
 #: In edges: how long generation waits after its island has revived.
 _REVIVAL = 2
 #: The seed holds down to this part of the voltage level below 0 V.
@@ -93,6 +97,9 @@ class NetworkWriter:
             draft.add(f"R{prefix}g {node} 0 {1 / load.conductance!r}")
             draft.leaving[load.bus].append(f"{load.conductance!r}*v({node})")
         currents += self._sink_currents(prefix, load)
+        for key, side in SIDE_OF_KEY.items():
+            if (level := getattr(load, key)) is not None:
+                currents.append(spice_clamp(side, f"v({node})", level, load.clamp_resistance))
         if currents:
             draft.add(f"B{prefix}i {node} 0 I={'+'.join(currents)}")
             draft.leaving[load.bus] += currents
@@ -102,14 +109,14 @@ class NetworkWriter:
         draft, bare = self._draft, load.bus in self._bare
         v, least = f"v({draft.nodes[load.bus].inner})", draft.start.min_voltages[load.name]
         courses = {key: draft.course(load, key) for key in _SINK_KEYS}
-        generates = any(course.values.min() < 0 for course in courses.values())
+        generates = any(course.extent.min() < 0 for course in courses.values())
         kept = self._kept(prefix, load) if generates else None
         across = self._pushing(prefix, load) if generates and bare else v
         if generates and self._may_go_dark(load.bus):
             across = self._seeded(prefix, load, across)
         currents = []
         for key, course in courses.items():
-            if not course.values.any():
+            if not course.extent.any():
                 continue
             if bare and generates:
                 course = course.during(self._may_generate(load.bus))
@@ -118,7 +125,7 @@ class NetworkWriter:
             value = draft.signal(prefix + key[:3], course, floor)
             if kept:
                 value = spice_curtailed(value, kept)
-            if bare_power and course.values.max() > 0:
+            if bare_power and course.extent.max() > 0:
                 # Where the voltage collapses, Newton's method would find no way to the new one.
                 slow = self._lagging(f"{prefix}slow", v, draft.start.voltages[load.bus])
                 currents.append(spice_consumed_power(value, slow, least, across=v))
@@ -148,7 +155,7 @@ class NetworkWriter:
 
     def _may_generate(self, bus: str) -> Course:
         """Generation at a bare bus stops in a dead island, and waits for that to revive."""
-        times, live = self._islands.live(bus)
+        times, live, _ = self._islands.live(bus)
         revives = np.diff(live, prepend=0.0) > 0
         return Course(np.where(revives, times + _REVIVAL * self._draft.edge, times), live)
 
@@ -201,7 +208,9 @@ class NetworkWriter:
         switched, start = len(closed.moments) > 0, draft.start.line_currents[line.name]
         if not line.inductance:
             ohms = max(line.resistance, _TIE)
-            if not switched:
+            if line.one_way:
+                across = f"max({across},0)"
+            elif not switched:
                 return resisting(second, ohms)
             siemens = draft.signal(
                 f"{prefix}on", Course(closed.times, closed.values / ohms), _FLOOR
@@ -209,10 +218,12 @@ class NetworkWriter:
             return conducting("r", f"{across}*{siemens}")
         on = draft.signal(f"{prefix}on", closed)
         quench = line.inductance / (_QUENCH * draft.edge)
-        if switched or line.resistance < _SMALL:
+        if switched or line.one_way or line.resistance < _SMALL:
             # The node "i" holds the current. A breaker written as a voltage source would give
             # ngspice a pivot that vanishes when it opens.
             drop = f"({line.resistance!r}+(1-{on})*{quench!r})*v({prefix}i)"
+            if line.one_way:
+                drop += f"-{_BLOCKING!r}*min(v({prefix}i),0)"
             draft.integral(f"{prefix}i", line.inductance, f"{on}*{across}-{drop}", start)
             current = conducting("l", f"{on}*v({prefix}i)")
         else:

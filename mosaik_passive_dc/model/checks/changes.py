@@ -11,22 +11,37 @@ from mosaik_passive_dc.devices.limits import current_limits
 from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import clash, event_label
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
+from mosaik_passive_dc.model.timeline import LinearSeries
 
 
 def tick_problems(scenario: Scenario, ticks: Callable[[float], int]) -> list[str]:
     """Find the changes that would cancel, because `ticks` rounds their times to one tick."""
     problems = []
-    seen: dict[tuple[object, ...], tuple[int, object]] = {}
-    for number, event in enumerate(scenario.events, 1):
-        place = ticks(event.time), event.target, frozenset(event.link or ())
-        for key, value in event.changes.items():
-            first, other = seen.setdefault((*place, key), (number, value))
-            if other != value and key != "link":
-                earlier = scenario.events[first - 1].time
-                text = clash(event_label(vars(event), number), first, key)
-                if earlier != event.time:
-                    text += f", or part them: {earlier!r} s and {event.time!r} s are on one tick"
-                problems.append(text)
+    # By tick, target, link and key: the first event there with its number, and what it does.
+    seen: dict[tuple[object, ...], tuple[int, float, object]] = {}
+    for number, given in enumerate(scenario.events, 1):
+        label, changes = event_label(vars(given), number), given.changes
+        if given.every and ticks(given.every) < 1:
+            problems.append(
+                f"{label}: every = {given.every:g} is shorter than one tick; raise it, or lower "
+                "time_resolution"
+            )
+        clashes = {}
+        for event in given.occurrences(scenario.simulation.duration):
+            place = ticks(event.time), event.target, frozenset(event.link or ())
+            for key, value in changes.items():
+                own = number, event.time, (value, event.ramp)
+                first, earlier, other = seen.setdefault((*place, key), own)
+                if other != own[-1] and key != "link" and (first, key) not in clashes:
+                    text = clash(label, first, key)
+                    if earlier != event.time:
+                        text += (
+                            f", or part them: {earlier!r} s and {event.time!r} s are on one tick"
+                        )
+                    elif event.every or scenario.events[first - 1].every:
+                        text += f", or end its repeats with until: they meet at {earlier:g} s"
+                    clashes[first, key] = text
+        problems += clashes.values()
     for number, each in enumerate(scenario.series, 1):
         times = each.times.tolist()
         merged = np.flatnonzero(np.diff([float(ticks(time)) for time in times]) == 0)
@@ -45,6 +60,7 @@ def course_problems(scenario: Scenario) -> Iterator[str]:
     for dgu in scenario.dgus:
         keys = changed.get(dgu.name, ())
         if "min_current" in keys or "max_current" in keys:
+            yield from _ramps_without_a_start(scenario, dgu)
             yield from _crossing_limits(scenario, dgu)
         if "setpoint" in keys and dgu.kind.has_diode_path:
             _, _, times, setpoints = scenario.history(dgu.name, "setpoint")
@@ -56,6 +72,17 @@ def course_problems(scenario: Scenario) -> Iterator[str]:
                     f"source_voltage = {dgu.source_voltage:g}, as a {dgu.converter} needs; raise "
                     f"it, or stop the DGU with enabled = false{_files(scenario, dgu, 'setpoint')}"
                 )
+
+
+def _ramps_without_a_start(scenario: Scenario, dgu: DGU) -> Iterator[str]:
+    for key in ("min_current", "max_current"):
+        _, _, times, values = history = scenario.history(dgu.name, key)
+        unset = np.isnan(values[:-1]) & ~np.isnan(values[1:]) & (np.diff(times) > 0)
+        if isinstance(history, LinearSeries) and unset.any():
+            yield (
+                f"{dgu.name}: the ramp of {key} to {values[1:][unset][0]:g} has no value to start "
+                f"from; give {dgu.name} a {key}, or remove ramp"
+            )
 
 
 def _crossing_limits(scenario: Scenario, dgu: DGU) -> Iterator[str]:

@@ -19,7 +19,7 @@ from mosaik_passive_dc.model.checks.raw import (
     with_place,
 )
 from mosaik_passive_dc.model.columns import all_columns, select
-from mosaik_passive_dc.model.events import EVENT_KEYS, SECONDARY
+from mosaik_passive_dc.model.events import EVENT_KEYS, SECONDARY, TIMING_KEYS
 from mosaik_passive_dc.model.refusals import MAX_SHOWN, clash, event_label, label_of, show, suggest
 from mosaik_passive_dc.model.scenario import Simulation
 
@@ -124,7 +124,7 @@ class References:
                 continue
             keys = [key for key in event if key in _CHANGEABLE_KEYS]
             yield from self._check_keys(label, target, keys)
-            if event.keys() <= {"time", "target", "link"}:
+            if event.keys() <= {*TIMING_KEYS, "target", "link"}:
                 allowed = EVENT_KEYS[self._kinds[target]]
                 yield f"{label}: changes nothing; set {' or '.join(allowed)}"
             if time is not None:

@@ -17,7 +17,14 @@ from mosaik_passive_dc.model.elements import DGU, Line, Load
 from mosaik_passive_dc.model.events import Event
 from mosaik_passive_dc.model.fields import Table
 from mosaik_passive_dc.model.refusals import event_label, explain, label_of, refuse, show
-from mosaik_passive_dc.model.scenario import Profile, Scenario, Secondary, Simulation, Tables
+from mosaik_passive_dc.model.scenario import (
+    Profile,
+    Scenario,
+    Secondary,
+    Simulation,
+    Tables,
+    highest_setpoints,
+)
 from mosaik_passive_dc.model.slips import key_advice, value_warnings
 
 MAX_ELEMENTS = 500_000
@@ -87,12 +94,15 @@ def checked_scenario(
         ]
     refuse([*problems, *References(tables, places).problems()])
 
+    _check_repeats(scenario)
     if scenario.profiles:
         scenario = read_profiles(scenario)
     tick = scenario.simulation.time_resolution
     refuse([*tick_problems(scenario, lambda time: round(time / tick)), *course_problems(scenario)])
 
-    suspect_values = itertools.chain(_low_max_voltages(scenario), _suspect_units(tables))
+    suspect_values = itertools.chain(
+        _low_max_voltages(scenario), _suspect_protection(scenario), _suspect_units(tables)
+    )
     scenario.warnings.extend(itertools.islice(suspect_values, _MAX_VALUE_WARNINGS))
     scenario.warnings.extend(bus_typos(scenario))
     if scenario.secondary:
@@ -101,6 +111,17 @@ def checked_scenario(
         refuse(links.link_problems(scenario, scenario.secondary))
         scenario.warnings.extend(links.link_warnings(scenario, scenario.secondary))
     return scenario
+
+
+def _check_repeats(scenario: Scenario) -> None:
+    counts = [event.count(scenario.simulation.duration) for event in scenario.events]
+    if sum(counts) > MAX_ELEMENTS:
+        k = counts.index(max(counts))
+        event = scenario.events[k]
+        raise InputError(
+            f"{event_label(vars(event), k + 1)}: every = {event.every:g} makes {counts[k]:,} "
+            f"repeats, and the limit for all events is {MAX_ELEMENTS:,}; raise it, or set until."
+        )
 
 
 def _describe(error: ErrorDetails, tables: RawTable, places: Places) -> str:
@@ -148,6 +169,23 @@ def _low_max_voltages(scenario: Scenario) -> Iterator[str]:
             yield (
                 f"{load.name}: max_voltage = {load.max_voltage:g} is far below every setpoint, so "
                 f"it generates nothing on a live bus; give it in V, such as {typical:g}."
+            )
+
+
+def _suspect_protection(scenario: Scenario) -> Iterator[str]:
+    setpoints = [*(dgu.setpoint for dgu in scenario.dgus), *highest_setpoints(scenario).values()]
+    lowest, highest = min(setpoints), max(setpoints)
+    for load in scenario.loads:
+        key = "on_voltage" if load.on_voltage else "off_voltage"
+        if (volts := getattr(load, key)) and volts > highest:
+            yield (
+                f"{load.name}: {key} = {volts:g} is above every setpoint, so no DGU can start it; "
+                f"lower it to under {highest:g}."
+            )
+        if load.clamp_above and load.clamp_above < lowest:
+            yield (
+                f"{load.name}: clamp_above = {load.clamp_above:g} is below every setpoint, so it "
+                f"conducts on a healthy bus; raise it to over {highest:g}."
             )
 
 

@@ -38,6 +38,11 @@ class _Swing(NamedTuple):
     words: str
 
 
+def _what(event: EventMetrics, most: int) -> str:
+    repeats = f" (the worst of {event['repeats']:,})" if "repeats" in event else ""
+    return shorten(event["what"], most) + repeats
+
+
 class EventFindings:
     """Events are known by their position in the order of time. Position k is shown as E(k + 1)."""
 
@@ -84,7 +89,7 @@ class EventFindings:
     def title(self, k: int) -> str:
         """An event's number, time and change."""
         event = self.metrics[k]
-        return f"E{k + 1} at {self._calendar.moment(event['time'])}, {shorten(event['what'], 80)}"
+        return f"E{k + 1} at {self._calendar.moment(event['time'])}, {_what(event, 80)}"
 
     def description(self, k: int) -> str:
         """An event's title and its main effects, in one line."""
@@ -132,7 +137,7 @@ class EventFindings:
         return [
             f"E{k + 1}",
             self._calendar.moment(event["time"]),
-            shorten(event["what"], 60),
+            _what(event, 60),
             at(event["dip"], event["dip_at"]),
             at(event["rise"], event["rise_at"]) if event["rise_at"] else "-",
             at(event["overshoot"], event["overshoot_at"]),

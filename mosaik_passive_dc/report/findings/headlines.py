@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from mosaik_passive_dc.report.findings.protection import protection_headlines
 from mosaik_passive_dc.report.findings.run import Findings
 from mosaik_passive_dc.report.words import count, figure, listed, quantity
 from mosaik_passive_dc.results.curves import extremes
@@ -18,7 +19,7 @@ _LEAST_SHARING_ERROR = 1e-5
 
 def headlines(findings: Findings) -> list[Headline]:
     """The voltage range, the worst event, and what else applies to this run."""
-    parts = (_voltage_range, _events, _sharing, _batteries, _skipped)
+    parts = (_voltage_range, _events, protection_headlines, _sharing, _batteries, _skipped)
     return [line for part in parts for line in part(findings)]
 
 

@@ -66,13 +66,19 @@ def _cut_currents(findings: Findings) -> Listing:
         return [
             cut["line"],
             "a load" if cut.get("chopped") else "its breaker",
-            findings.calendar.moment(cut["time"]),
+            findings.calendar.moment(cut["time"])
+            + (f", the worst of {cut['repeats']:,} more" if "repeats" in cut else ""),
             figure(cut["current"]),
             quantity(cut["energy"], "J"),
         ]
 
+    # The sequence of operations has the lines that tripped.
+    tripped = {(each["element"], each["time"]) for each in findings.summary.protection}
     cuts = [
-        cut for cut in findings.summary.breakers if denoised(cut["current"], findings.tolerance)
+        cut
+        for cut in findings.summary.breakers
+        if denoised(cut["current"], findings.tolerance)
+        and (cut["line"], cut["time"]) not in tripped
     ]
     header = ("cut line", "by", "at", "current [A]", "lost")
     return listing("Currents that were cut", header, cuts, cells, findings.most)

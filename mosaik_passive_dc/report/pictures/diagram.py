@@ -118,7 +118,7 @@ class _Diagram:
         """Colour its lines, and the buses of its DGUs."""
         lines = [name for name in tint.names if name in self.ends]
         self.draw_lines(lines, dashed, tint.colour, min(3.0, self._marker_size / 2 + 0.5))
-        if buses := [self._bus_of_dgu[name] for name in tint.names if name in self._bus_of_dgu]:
+        if buses := [self._bus_of_dgu.get(n, n) for n in tint.names if n not in self.ends]:
             self._mark(buses, "s", tint.colour)
 
     def draw_lines(

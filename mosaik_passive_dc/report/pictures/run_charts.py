@@ -125,9 +125,16 @@ class RunCharts:
         findings, table = self._findings, self._findings.table
         event = findings.events.metrics[k]
         time = event["time"]
-        is_last = k + 1 == len(findings.events)
-        end = findings.end if is_last else findings.events.metrics[k + 1]["time"]
-        slow = min(_BEYOND_SETTLING * (event["settling_time"] or math.inf), end - time)
+        # What the protection does before the grid has settled belongs to the same picture.
+        operations = {each["time"] for each in findings.summary.protection}
+        last, end = event, findings.end
+        for later in findings.events.metrics[k + 1 :]:
+            if last["settling_time"] is not None or later["time"] not in operations:
+                end = later["time"]
+                break
+            last = later
+        settled = last["time"] - time + (last["settling_time"] or math.inf)
+        slow = min(_BEYOND_SETTLING * settled, end - time)
         slow = slow or findings.end  # An event at the very end has no time of its own.
         # Error control spends its first steps on the fastest motion, so they give its time scale.
         fast = table.row(min(table.last_at(time) + _FIRST_ROWS, table.last_at(end)))[0] - time

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +33,7 @@ class EnergyMeter:
         grid = signals.grid
         self._given = np.zeros(len(grid["dgus"]))
         self._taken = np.zeros(len(grid["loads"]))
-        #: A²·s: the integral of each line's squared current.
-        self._squares = np.zeros(len(grid["lines"]))
+        self._heat = np.zeros(len(grid["lines"]))
         self._first = self._last = first
 
     def add(self, seconds: Floats, values: Floats) -> None:
@@ -44,19 +43,16 @@ class EnergyMeter:
         weights = np.outer(seconds, INTEGRAL[:, -1]).ravel()
         self._given += weights @ (rows[:, signals.dgu_buses] * rows[:, signals.outputs])
         self._taken += weights @ rows[:, signals.loads]
-        self._squares += weights @ rows[:, signals.lines] ** 2
+        products = rows[:, signals.lines] * rows.take(signals.loss_signal, axis=1)
+        self._heat += signals.loss_factor * (weights @ products)
         self._last = rows[-1]
 
-    def totals(
-        self, ledger: Floats, cut: Iterable[tuple[str, float]], battery_loss: float
-    ) -> Energies:
+    def totals(self, ledger: Floats, cut: Floats, battery_loss: float) -> Energies:
         """`ledger` has the rows of a `Ledger`, and `cut` what lines lost at breakers."""
         grid, count = self._signals.grid, len(self._taken)
         sinks = grid["loads"] + grid["buses"]
         took, curtailed, unserved, prevented = ledger[[TAKEN, CURTAILED, UNSERVED, PREVENTED]]
-        lost = _by_name(grid["lines"], self._signals.resistance * self._squares)
-        for line, energy in cut:
-            lost[line] += energy
+        lost = _by_name(grid["lines"], self._heat + cut)
         taken = np.append(self._taken, took[count:])
         storage = unpack(grid["storage"])  # The C of each bus, then the L of each line.
         stored = storage @ (self._last[: len(storage)] ** 2 - self._first[: len(storage)] ** 2) / 2

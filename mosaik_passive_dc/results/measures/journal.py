@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 from mosaik_passive_dc.arrays import Floats
@@ -9,8 +10,10 @@ from mosaik_passive_dc.devices.limits import Cause
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.notes import (
     SATURATING,
+    BreakerNote,
     Level,
     Note,
+    Operation,
     SkipNote,
     Unsupplied,
 )
@@ -20,6 +23,8 @@ from mosaik_passive_dc.verdict.windows import WindowReport
 _MAX_WARNINGS = 100
 #: The most elements that the summary's `skipped` names.
 _MAX_NAMED = 100
+#: The most entries for one element: of each action of the protection, and of cut currents.
+_MAX_ALIKE = 100
 
 
 class Journal:
@@ -30,7 +35,10 @@ class Journal:
         self.certified = True
         self.collapsed = False
         self.warnings: list[str] = []
-        self.breakers: list[Breaker] = []
+        #: By line the cut currents, and by element and action the operations, each with its number.
+        self._cuts: dict[str, list[tuple[int, Breaker]]] = {}
+        self._operations: dict[tuple[str, str], list[tuple[int, Operation]]] = {}
+        self._order = itertools.count()
         self.stability: Level = "passive"
         self.windows: WindowReport | None = None
         self.skipped: Skipped | None = None
@@ -40,6 +48,11 @@ class Journal:
         self.targets: dict[int, Floats] = {}
         self.costs: dict[int, float | None] = {}
         self.cut_off: dict[int, list[str]] = {}
+        #: By tick, the seconds that were left until the protection would have acted.
+        self.pending: dict[int, float] = {}
+        #: The ticks of the events that repeat, and those of the protection's operations.
+        self.repeated: set[int] = set()
+        self.operated: set[int] = set()
         #: For each DGU: the times from which a cause, or none, has held it.
         self.holds: dict[str, list[tuple[float, Cause | None]]] = {}
 
@@ -60,16 +73,9 @@ class Journal:
             known, part = self.costs.get(note["tick"], 0.0), note["cost"]
             self.costs[note["tick"]] = None if known is None or part is None else known + part
         elif note["kind"] == "breaker":
-            self.breakers.append(
-                {
-                    "line": note["line"],
-                    "time": note["time"],
-                    "current": note["current"],
-                    "energy": note["energy"],
-                }
-            )
-            if note["chopped"]:
-                self.breakers[-1]["chopped"] = True
+            self._cut(note)
+        elif note["kind"] == "operation":
+            self._operation(note["tick"], note["operation"])
         elif note["kind"] == "limit":
             self.certified = False
             self.holds.setdefault(note["dgu"], []).append((note["time"], note["cause"]))
@@ -82,12 +88,48 @@ class Journal:
             self.windows = note["windows"] or self.windows
         elif note["kind"] == "supply":
             self.cut_off[note["tick"]] = [load["load"] for load in note["loads"]]
+            if note["pending"] is not None:
+                self.pending[note["tick"]] = note["pending"]
             if note["final"]:
                 self.unsupplied = note["loads"]
         elif note["kind"] == "collapse":
             self.collapsed = True
         else:
             self._skip(note)
+
+    def _cut(self, note: BreakerNote) -> None:
+        """Beyond the most entries, the last one stands for the rest, and is their worst."""
+        cut = Breaker(
+            line=note["line"], time=note["time"], current=note["current"], energy=note["energy"]
+        )
+        if note["chopped"]:
+            cut["chopped"] = True
+        alike = self._cuts.setdefault(cut["line"], [])
+        if len(alike) < _MAX_ALIKE:
+            alike.append((next(self._order), cut))
+            return
+        kept = max(alike[-1], (next(self._order), cut), key=lambda each: each[1]["energy"])
+        kept[1]["repeats"] = alike[-1][1].get("repeats", 1) + 1
+        alike[-1] = kept
+
+    def _operation(self, tick: int, operation: Operation) -> None:
+        """Beyond the most entries, the last one stands for the rest, and is the latest."""
+        self.moments.setdefault(tick, []).append(f"{operation['element']}: {operation['action']}")
+        self.operated.add(tick)
+        alike = self._operations.setdefault((operation["element"], operation["action"]), [])
+        if len(alike) == _MAX_ALIKE:
+            operation = operation | {"repeats": alike.pop()[1].get("repeats", 1) + 1}
+        alike.append((next(self._order), operation))
+
+    @property
+    def breakers(self) -> list[Breaker]:
+        """The currents that were cut, in order."""
+        return [cut for _, cut in sorted(itertools.chain(*self._cuts.values()))]
+
+    @property
+    def protection(self) -> list[Operation]:
+        """What has acted by itself, in order."""
+        return [each for _, each in sorted(itertools.chain(*self._operations.values()))]
 
     def _skip(self, note: SkipNote) -> None:
         time = note["time"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
-from mosaik_passive_dc.model.events import Timeline
+from mosaik_passive_dc.model.timeline import Timeline
 from mosaik_passive_dc.results.measures.energy import EnergyMeter
 from mosaik_passive_dc.results.measures.excursions import Excursions
 from mosaik_passive_dc.results.measures.extremes import Extremes
@@ -28,6 +29,8 @@ from mosaik_passive_dc.results.summary import EventMetrics
 _NO_COST = 1e-12
 #: A peak gets a row if the stages miss it by the tolerance over this, in volts or in amperes.
 _PEAK_PARTS = 5
+#: So many like operations of the protection are each an event of their own.
+_OPERATIONS_IN_FULL = 5
 
 
 class Meters:
@@ -146,7 +149,32 @@ class Meters:
             # The loads were counted just before this tick, so they belong to the event before it.
             if k := bisect.bisect_left(ticks, tick):
                 measured[ticks[k - 1]]["unsupplied"] = loads
+        for tick, seconds in journal.pending.items():
+            if k := bisect.bisect_left(ticks, tick):
+                measured[ticks[k - 1]]["pending"] = seconds
         for tick, entry in measured.items():
             if not self.sharing and (cost := journal.costs.get(tick)) is not None:
                 entry["predicted_cost"] = cost if cost > _NO_COST else 0.0
-        return list(measured.values())
+        return _without_repeats(measured, journal)
+
+
+def _without_repeats(measured: dict[int, EventMetrics], journal: Journal) -> list[EventMetrics]:
+    """Of like events that repeat, keep the worst. The protection's first few all stay."""
+    alike: dict[str, list[int]] = {}
+    operations: Counter[str] = Counter()
+    for tick, event in measured.items():
+        operations[event["what"]] += tick in journal.operated
+        if tick in journal.repeated or operations[event["what"]] > _OPERATIONS_IN_FULL:
+            alike.setdefault(event["what"], []).append(tick)
+
+    def harm(tick: int) -> tuple[int, float]:
+        event = measured[tick]
+        return len(event["unsupplied"]), max(event["dip"], event["rise"])
+
+    kept = dict(measured)
+    for ticks in (each for each in alike.values() if len(each) > 1):
+        worst = max(ticks, key=harm)
+        for tick in ticks:
+            del kept[tick]
+        kept[worst] = measured[worst] | {"repeats": len(ticks)}
+    return [kept[tick] for tick in sorted(kept)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_passive_dc.arrays import Bools, Floats
-from mosaik_passive_dc.model.events import Timeline
 from mosaik_passive_dc.model.scenario import Secondary
+from mosaik_passive_dc.model.timeline import Timeline
 from mosaik_passive_dc.results.measures.time_bins import TimeBins
 from mosaik_passive_dc.results.outline import SourceOutline
 from mosaik_passive_dc.results.summary import LinkOutage, SharingHistory
@@ -61,7 +60,7 @@ class SharingMeter:
         self._ratings = np.array([dgu.rating or 1.0 for dgu in dgus])
         self._by_filter = np.array([dgu.kind.inductor_feeds_bus for dgu in dgus])
         self._setpoints = np.array([dgu.setpoint for dgu in dgus], dtype=float)
-        self._new_setpoints = deque(timeline.changes("setpoint"))
+        self._new_setpoints = timeline.histories("setpoint")
         self._link_changes = timeline.changes("up")
         self._acting = secondary.sharing_gain != 0 and secondary.loss != 1
         self._shown = np.unique(np.linspace(0, len(dgus) - 1, _MAX_CURVES).round().astype(int))
@@ -101,12 +100,10 @@ class SharingMeter:
     def _goals(self, time: Floats) -> Floats:
         """The setpoints at these times."""
         goals = np.tile(self._setpoints, (len(time), 1))
-        while self._new_setpoints and self._new_setpoints[0].time < time[-1]:
-            change = self._new_setpoints.popleft()
-            k = self._positions[change.target]
-            self._setpoints[k] = change.value
-            # A step that ends at a change is still under the old setpoint, except at the start.
-            goals[(time > change.time) | (change.time == 0), k] = change.value
+        # A step that ends at a change is still under the old setpoint, except at the start.
+        just_before = np.nextafter(time, 0.0)
+        for history in self._new_setpoints:
+            goals[:, self._positions[history.target]] = history.at(just_before)
         return goals
 
     def _spread(self, shares: Floats, free: Bools, islands: Floats) -> float | None:

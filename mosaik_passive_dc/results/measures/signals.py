@@ -24,13 +24,15 @@ class Signals:
 
     def __init__(self, grid: GridTrace, sources: Sequence[SourceTrace]) -> None:
         self.grid = grid
-        sizes = [
-            len(names) for names in (grid["buses"], grid["lines"], grid["dgus"], grid["loads"])
-        ]
-        ends = list(itertools.accumulate(sizes, initial=0))
-        self.buses, self.lines, self.outputs, self.loads = map(slice, ends, ends[1:])
+        sizes = [len(part) for part in (grid["buses"], grid["lines"], grid["dgus"], grid["loads"])]
+        ends = list(itertools.accumulate([*sizes, len(grid["precharged"])], initial=0))
+        self.buses, self.lines, self.outputs, self.loads, drops = map(slice, ends, ends[1:])
         self.dgu_buses = np.array(grid["dgu_buses"], dtype=np.intp)
-        self.resistance = unpack(grid["resistance"])
+        #: A line's loss is its current, times the signal at this position, times this factor.
+        self.loss_signal = np.arange(self.lines.start, self.lines.stop)
+        self.loss_factor = unpack(grid["resistance"]).copy()
+        self.loss_signal[grid["precharged"]] = np.arange(drops.start, drops.stop)
+        self.loss_factor[grid["precharged"]] = 1.0
         #: For each DGU: its attributes, the position of the first, and the distance between them.
         self.of_dgu: dict[str, tuple[list[str], int, int]] = {}
         self.width = ends[-1]
@@ -80,9 +82,12 @@ class Signals:
             yield from ((name, attribute, k, _ONE, 1.0) for attribute, k in own.items())
         for k, name in enumerate(grid["loads"], self.loads.start):
             yield name, "P[W]", k, _ONE, 1.0
-        for k, (name, ohms) in enumerate(zip(grid["lines"], self.resistance.tolist(), strict=True)):
-            yield name, "I[A]", self.lines.start + k, _ONE, 1.0
-            yield name, "P_loss[W]", self.lines.start + k, self.lines.start + k, ohms
+        losses = zip(
+            grid["lines"], self.loss_signal.tolist(), self.loss_factor.tolist(), strict=True
+        )
+        for k, (name, signal, factor) in enumerate(losses, self.lines.start):
+            yield name, "I[A]", k, _ONE, 1.0
+            yield name, "P_loss[W]", k, signal, factor
 
     def choose(
         self,

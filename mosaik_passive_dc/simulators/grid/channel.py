@@ -52,7 +52,7 @@ class Channel:
         """Apply the settings that are its own. `announced` ones are a scenario's events."""
         if settings:
             at = self.positions
-            changes = [(at[name], key, value) for name, key, value in settings if name in at]
+            changes = [(at[s.name], s.key, s.value, s.ramp) for s in settings if s.name in at]
             self.group.change(changes, self.group.state.time, announced=announced)
 
     def answer(self, drive: Drive) -> None:

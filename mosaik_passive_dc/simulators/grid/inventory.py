@@ -56,10 +56,10 @@ class Inventory:
     def changes(self, settings: Iterable[Setting]) -> list[Change]:
         """The same as changes of the circuit. Generation at a bus is a negative load there."""
         changes = []
-        for name, key, value in settings:
+        for name, key, value, ramp in settings:
             k = self.positions[name]
             if k < len(self.buses) and self.buses[k] == name:
                 changes.append(Change(key, len(self.loads) + k, -value))
             else:
-                changes.append(Change(key, k, value))
+                changes.append(Change(key, k, value, ramp))
         return changes

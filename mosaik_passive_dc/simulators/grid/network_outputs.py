@@ -34,13 +34,18 @@ class NetworkOutputs:
             self._tables[attribute] = _table(attribute, *self._present())
         return float(self._tables[attribute][self._run.inventory.positions[name]])
 
-    def _present(self) -> tuple[Circuit, Floats]:
+    def _present(self) -> tuple[Circuit, Floats, float]:
+        """The circuit, the state, and the seconds since that circuit's values held."""
         run, network = self._run, self._run.network
         if (ahead := run.integrator.ahead) is None:
-            return network.last.circuit, network.last.states[:, -1]
+            return network.last.circuit, network.last.states[:, -1], network.last.elapsed[-1]
         fraction = (run.now - ahead.origin) / (ahead.end - ahead.origin)
         changes = ahead.changes @ interpolation(np.array([fraction]))[:, 0]
-        return network.circuit, network.state + changes
+        return (
+            network.circuit,
+            network.state + changes,
+            network.clock.seconds(run.now - ahead.origin),
+        )
 
     def trace(self, next_exchange: int) -> NetworkTrace:
         """For the recorders. Each asks for it, and the notes can be taken only once."""
@@ -57,9 +62,14 @@ class NetworkOutputs:
 
     def _add_values(self, trace: NetworkTrace) -> None:
         network = self._run.network
-        (circuit, states, dgu_currents), layout = network.last, network.layout
-        powers = circuit.load_power(states[: layout.size])[: len(layout.loads)]
-        trace["values"] = pack(np.concatenate([states, dgu_currents, powers]).T)
+        (circuit, states, dgu_currents, elapsed), layout = network.last, network.layout
+        powers = circuit.load_power(states[: layout.size], elapsed)[: len(layout.loads)]
+        rows = [states, dgu_currents, powers]
+        if len(lines := layout.precharged):
+            rows.append(circuit.resistance[lines, None] * states[layout.size + lines])
+        trace["values"] = pack(np.concatenate(rows).T)
+        if network.lost.any():
+            trace["breaker_energy"] = pack(network.lost)
         if network.ledger.in_use:
             trace["ledger"] = pack(network.ledger.rows)
         if circuit.islands is not self._islands:
@@ -81,6 +91,7 @@ class NetworkOutputs:
             "load_buses": layout.load_bus[: len(layout.loads)].tolist(),
             "dgu_buses": layout.dgu_bus.tolist(),
             "resistance": pack(layout.resistance),
+            "precharged": layout.precharged.tolist(),
             "storage": pack(np.append(layout.capacitance, layout.inductance)),
             "tolerance": pack(run.integrator.estimator.tolerance),
             "tables": {"simulation": settings, **by_hand},
@@ -88,7 +99,7 @@ class NetworkOutputs:
         }
 
 
-def _table(attribute: str, circuit: Circuit, state: Floats) -> Floats:
+def _table(attribute: str, circuit: Circuit, state: Floats, elapsed: float) -> Floats:
     """One attribute of all elements of its kind."""
     voltages, currents = state[: circuit.layout.size], state[circuit.layout.size :]
     if attribute == "V[V]":
@@ -96,7 +107,9 @@ def _table(attribute: str, circuit: Circuit, state: Floats) -> Floats:
     if attribute == "I[A]":
         return currents
     if attribute == "P_loss[W]":
-        return circuit.layout.rl_lines.loss(currents)
+        return circuit.lines.loss(currents)
+    if attribute == "conducting":
+        return circuit.closed.astype(float)
     if attribute == "P[W]":
-        return circuit.load_power(voltages[:, None])[:, 0]
+        return circuit.load_power(voltages[:, None], elapsed)[:, 0]
     return circuit.islands.astype(float)

@@ -134,7 +134,7 @@ class SecondarySimulator(Simulator, Generic[M]):
             for key in (*Readings._fields, self.EXTRA_KEY):
                 self._measured[key] = np.full(len(self._parameters), np.nan)
         # A scenario's events and profiles move the arrays `setpoint` and `base` of `Members`.
-        for name, key, volts in self._schedule.samples(time) + self._schedule.due(time):
+        for name, key, volts, _ in self._schedule.samples(time) + self._schedule.due(time):
             getattr(self._members, key)[self._positions[name]] = volts
         readings = self._read(time, inputs)
         # Unstable gains can overflow, and NumPy's warnings would only hide the run's own error.
@@ -154,7 +154,7 @@ class SecondarySimulator(Simulator, Generic[M]):
     def _read(self, time: int, inputs: Inputs) -> Readings:
         """Update the measurements from this step's inputs. An optional one defaults to 0."""
         self._collect(time, inputs)
-        for name, key, value in self._inbox.take():
+        for name, key, value, _ in self._inbox.take():
             self._measured[key][self._positions[name]] = value
         readings = Readings(*(self._measured[key] for key in Readings._fields))
         for eid, (members, shares_output) in self._groups.items():

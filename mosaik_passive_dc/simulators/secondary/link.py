@@ -132,7 +132,7 @@ class LinkSimulator(Simulator):
             self._start()
         self._now = time
         self._collect(time, inputs)
-        for name, _, up in self._inbox.take() + self._schedule.due(time):
+        for name, _, up, _ in self._inbox.take() + self._schedule.due(time):
             self._switch(slice(None) if name == ALL else self._positions[name], up)
         self._in_transit.appendleft(self._new_batch(inputs))
         for delay, links in self._links_by_delay.items():

@@ -12,9 +12,6 @@ from mosaik_passive_dc.model.refusals import show
 from mosaik_passive_dc.model.units import split_quantity
 from mosaik_passive_dc.results.cases import DEFAULT
 
-#: A comma that stands in no list. Lists of gains hold commas themselves.
-_SEPARATOR = re.compile(r",(?![^\[]*\])")
-
 
 def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[str]]:
     """Read options such as "dgu*.inductance=1,2 mH". Return the values, and any warnings."""
@@ -22,7 +19,7 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
     cautions = []
     for option in options:
         setting, _, listed = map(str.strip, option.rpartition("="))
-        words = [word.strip() for word in _SEPARATOR.split(listed)]
+        words = [word.strip() for word in _split(listed)]
         if "." not in setting or not all(words):
             raise InputError(f"--set {show(option)} is not valid; write PATTERN.KEY=VALUE,VALUE.")
         if setting in values:
@@ -35,6 +32,17 @@ def parse_settings(options: Iterable[str]) -> tuple[dict[str, list[Any]], list[s
             cautions.append(f"{setting}: {caution}")
         values[setting] = [None if word == DEFAULT else toml_value(word) for word in words]
     return values, cautions
+
+
+def _split(listed: str) -> list[str]:
+    """Split at the commas that stand in no list. Gains and curves hold commas themselves."""
+    words = [""]
+    for part in re.split("(,)", listed):
+        if part == "," and words[-1].count("[") <= words[-1].count("]"):
+            words.append("")
+        else:
+            words[-1] += part
+    return words
 
 
 def _with_units(words: list[str]) -> tuple[list[str], str | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from mosaik_passive_dc.control.secondary.tuning import Tuning, tune
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.scenario import Scenario, timeline_of
+from mosaik_passive_dc.model.timeline import LinearSeries
 from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary.controller import COMMAND, INBOX, MESSAGE
@@ -58,13 +60,14 @@ class _SecondaryWiring:
         self._world = world
         self._scenario = scenario
         self._clock = Clock(world.time_resolution)
+        self._period = self._clock.ticks(secondary.period)
         self._central = secondary.kind == "central"
         self._dgus = {dgu.name: dgu for dgu in scenario.dgus}
         designs = {name: entities[name].extra_info["design"] for name in self._dgus}
         tuning = tune(scenario, designs_from_dicts(designs))
         self._graph = tuning.graph
         self._parameters = _member_parameters(scenario, tuning)
-        period = self._clock.ticks(secondary.period)
+        period = self._period
         timing = {"step_size": period, "timeout": tuning.timeout}
         if self._central and secondary.voltage_gain is None:
             timing["gap"] = tuning.timeout - tuning.delay
@@ -134,7 +137,8 @@ class _SecondaryWiring:
     def prepare(self) -> None:
         """Hand the scenario's changes to both simulators."""
         command_delay = self._delay if self._central else 0.0  # An agent sits at its DGU.
-        self._controller.prepare([], _setpoints(self._scenario, command_delay))
+        period = self._clock.seconds(self._period)
+        self._controller.prepare([], _setpoints(self._scenario, period, command_delay))
         self._links.prepare(_outages(self._scenario, self._clock))
 
     def _command_by_link(
@@ -172,17 +176,22 @@ def _member_parameters(scenario: Scenario, tuning: Tuning) -> dict[str, dict[str
     return {row[0]: dict(zip(columns, row, strict=True)) for row in rows}
 
 
-def _setpoints(scenario: Scenario, delay: float) -> list[Profile]:
+def _setpoints(scenario: Scenario, period: float, delay: float) -> list[Profile]:
     """The goals that move.
 
     A DGU takes a new setpoint at once, and only its correction is delayed. So a command is based
     on the setpoint that holds when it arrives.
     """
-    return [
-        (name, key, pack(times - early), pack(values))
-        for name, _, times, values in timeline_of(scenario).histories("setpoint")
-        for key, early in (("setpoint", 0.0), ("base", delay))
-    ]
+    profiles: list[Profile] = []
+    for history in timeline_of(scenario).histories("setpoint"):
+        for key, early in (("setpoint", 0.0), ("base", delay)):
+            times, values = history.times - early, history.values
+            if isinstance(history, LinearSeries):  # The controller samples it in each period.
+                end = min(history.times[-1], scenario.simulation.duration)
+                times = np.arange(math.ceil(end / period) + 1) * period
+                values = history.at(times + early)
+            profiles.append((history.target, key, pack(times), pack(values), False))
+    return profiles
 
 
 def _outages(scenario: Scenario, clock: Clock) -> list[Scheduled]:
@@ -190,5 +199,5 @@ def _outages(scenario: Scenario, clock: Clock) -> list[Scheduled]:
     changes: list[Scheduled] = []
     for change in timeline_of(scenario).changes("up"):
         names = [_link(*change.link), _link(*change.link[::-1])] if change.link else [ALL]
-        changes += [(clock.ticks(change.time), name, "up", change.value) for name in names]
+        changes += [(clock.ticks(change.time), name, "up", change.value, 0) for name in names]
     return changes

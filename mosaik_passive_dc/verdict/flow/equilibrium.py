@@ -9,7 +9,9 @@ from networkx.utils import UnionFind
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.dynamics.network.start import Point
-from mosaik_passive_dc.nodal.circuit import Circuit, Layout
+from mosaik_passive_dc.nodal import diodes
+from mosaik_passive_dc.nodal.circuit import Circuit
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.nodal.load_flow import NonlinearLoads, load_flow
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
 from mosaik_passive_dc.verdict.flow.piecewise import PiecewiseNetwork
@@ -28,6 +30,8 @@ _DEAD = 1e-9
 #: Newton's method has converged when no load moves by this part of the voltage level. It gets so
 #: many iterations, as `settle` takes over if it fails.
 _TOLERANCE, _ITERATIONS = 1e-8, 40
+#: V: for the diodes' states. It is below that of a run, which so agrees with them.
+_DIODE_TOLERANCE = 1e-4
 
 
 class Shortfall(NamedTuple):
@@ -44,6 +48,8 @@ class Shortfall(NamedTuple):
 class Equilibrium(NamedTuple):
     """An operating point."""
 
+    #: With the diodes that conduct there.
+    circuit: Circuit
     point: Point
     #: None unless a load has sunk below its min_voltage because it cannot be supplied.
     shortfall: Shortfall | None
@@ -67,6 +73,28 @@ class Equilibria:
         An island with only capacitors keeps the charge that it has at `voltages`.
         """
         self._curves.refresh()
+        if not circuit.has_diodes:
+            return self._with_fixed_diodes(circuit, voltages, near)
+        search = diodes.DiodeSearch(circuit, _DIODE_TOLERANCE)
+        for tried in search:
+            try:
+                found = self._with_fixed_diodes(tried, voltages, near)
+            except NoEquilibriumError:  # Generation may have no way out as long as these block.
+                if not (outlets := diodes.outlets(tried)).any():
+                    raise
+                search.switch(outlets)
+            else:
+                search.correct(found.point.state)
+        if not search.found:
+            raise SearchFailedError(
+                'No state of the diodes and clamps fits their currents; start = "zero" needs no '
+                "operating point"
+            )
+        return found
+
+    def _with_fixed_diodes(
+        self, circuit: Circuit, voltages: Floats | None, near: Point | None
+    ) -> Equilibrium:
         present = np.zeros(circuit.layout.size) if voltages is None else voltages
         supply = Supply(circuit, self._curves, self._capacitance, present)
         network = TangentNetwork(self._matrix, supply)
@@ -75,11 +103,11 @@ class Equilibria:
             _refuse_lossless_loops(supply)
             point = _newton(network, supply, None)
         if point is not None and _above_min_voltage(supply, point):
-            return Equilibrium(point, None, supply.generating)
+            return Equilibrium(circuit, point, None, supply.generating)
         overloaded = point is None
         point = _point(supply, settle(network, supply).unknowns)
         shortfall = _shortfall(circuit, point) if overloaded else None
-        return Equilibrium(point, shortfall, supply.generating)
+        return Equilibrium(circuit, point, shortfall, supply.generating)
 
 
 def _newton(network: TangentNetwork, supply: Supply, near: Point | None) -> Point | None:
@@ -126,7 +154,7 @@ def _refuse_lossless_loops(supply: Supply) -> None:
     gain = curves.tangents(supply.first_waves())[0]
     branches = [
         (layout.lines[k].name, "resistance", int(layout.from_bus[k]), int(layout.to_bus[k]))
-        for k in np.flatnonzero(circuit.closed & (layout.resistance == 0)).tolist()
+        for k in np.flatnonzero(circuit.closed & (circuit.resistance == 0)).tolist()
     ]
     branches += [
         (curves.names[k], "virtual_resistance", int(layout.dgu_bus[k]), _GROUND)

@@ -99,11 +99,11 @@ class TangentNetwork:
         size = np.abs(weight) + np.abs(impedance)
         entries = matrix.entries(
             circuit.shunt,
-            branches=(circuit.layout.resistance, circuit.closed),
+            branches=(circuit.resistance, circuit.closed),
             sources=(weight / size, impedance / size),
         )
-        right = np.zeros(matrix.size)
-        right[-len(gain) :] = offset / size
+        in_series = -circuit.counter_voltage * circuit.closed
+        right = np.concatenate([circuit.injected, in_series, offset / size])
         self._linear = LinearNetwork(matrix, entries, right)
 
     def solve(self, sources: Floats, loads: Tangent) -> LinearSolution:

@@ -67,7 +67,7 @@ class Pencil:
         block_of: Callable[[Impedance], SourceBlock] = continuous_block,
     ) -> None:
         layout, closed = circuit.layout, circuit.closed
-        lines, ends = layout.rl_lines.only(closed), layout.ends[:, closed]
+        lines, ends = circuit.lines.only(closed), layout.ends[:, closed]
         self.buses, self._capacitance = layout.size, layout.capacitance
 
         # Each DGU is a source without impedance, to whose row its block adds the voltage C x.

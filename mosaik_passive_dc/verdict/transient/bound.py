@@ -14,9 +14,12 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Complexes, Floats
 from mosaik_passive_dc.devices.device import DeviceError
+from mosaik_passive_dc.devices.protection.ranges import Ranges
 from mosaik_passive_dc.dynamics.network.network import Network
+from mosaik_passive_dc.dynamics.network.protection.switchgear import Switchgear
 from mosaik_passive_dc.dynamics.network.stepping.disturbances import Reach
 from mosaik_passive_dc.dynamics.sources.near_rest import NearRest
+from mosaik_passive_dc.nodal import diodes
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.verdict.check import Finding
 from mosaik_passive_dc.verdict.flow.source_curves import SourceCurves
@@ -29,6 +32,8 @@ _STRETCH = 1.1
 _NONLINEAR_PART, _WITH_ITS_OWN_EFFECT = 0.25, 4 / 3
 #: In tolerances: a move that does not count, as the equilibrium itself is known no better.
 _NEGLIGIBLE = 0.05
+#: V or A: a signal that rests on its threshold, as a diode's on a dead bus, passes it by this much.
+_ROUNDING = 1e-9
 #: A mode that moves no voltage by this much is hidden in a source.
 _UNSEEN = 1e-9
 #: A source's power differs from that at its terminals, but by less than this factor.
@@ -53,7 +58,7 @@ class ModalForms:
         self, circuit: Circuit, limited: Bools, conductance: Floats, sources: Sequence[NearRest]
     ) -> ModalForm | None:
         """Modes that serve here. New ones wait until the steps without them have cost as much."""
-        regime = circuit.closed.tobytes() + limited.tobytes()
+        regime = circuit.topology + limited.tobytes()
         if (kept := self._kept.get(regime)) and kept.serves(conductance, sources):
             return kept
         size = len(conductance) + len(circuit.closed) + sum(group.point.size for group in sources)
@@ -71,9 +76,15 @@ class TransientBound:
     """The `Transient` to one stable equilibrium."""
 
     def __init__(
-        self, network: Network, finding: Finding, curves: SourceCurves, forms: ModalForms
+        self,
+        network: Network,
+        switchgear: Switchgear,
+        finding: Finding,
+        curves: SourceCurves,
+        forms: ModalForms,
     ) -> None:
-        self._network, self._circuit, self._forms = network, network.circuit, forms
+        self._network, self._switchgear, self._forms = network, switchgear, forms
+        self._circuit = finding.equilibrium.circuit
         self._point, self._limited = finding.equilibrium.point, finding.limited
         self._voltages = self._point.state[: network.layout.size, None]
         self._sources: Sequence[NearRest] = curves.near_rest(self._point.waves(self._circuit))
@@ -98,6 +109,10 @@ class TransientBound:
         return form.eigenvalues[form.voltage_gains.max(axis=0) > _UNSEEN] if form else None
 
     def reach(self, states: Sequence[Floats], tolerance: Floats) -> Reach | None:
+        network = self._network
+        # Above its curve a fuse is heated by the transient too.
+        if not network.circuit.conducts_like(self._circuit) or self._switchgear.fuses.heating:
+            return None
         if (form := self._find_form()) is None:
             return None
         response = _Response(form, self._offset(form, states))
@@ -112,7 +127,8 @@ class TransientBound:
         sinks = self._circuit.sinks
         gains = np.vstack([form.margin_gains, *[form.voltage_gains[sinks.bus]] * len(sinks.kinks)])
         least = (margins - gains @ response.doubt()).min(initial=np.inf)
-        if least > -negligible and response.is_nearly_linear(negligible):
+        is_clear = least > -negligible and self._stays_in_ranges(response)
+        if is_clear and response.is_nearly_linear(negligible):
             return self._describe(response, borderline=bool(least < negligible))
         return None
 
@@ -138,6 +154,22 @@ class TransientBound:
         margins = np.concatenate([each.reshape(-1, path.shape[1]) for each in rows])
         return np.where(margins[:, :1] < 0, -margins, margins)[:, 1:]
 
+    def _stays_in_ranges(self, response: _Response) -> bool:
+        """Whether no diode switches on the way, and no relay picks up or drops out."""
+        stated = self._switchgear.ranges()
+        if self._circuit.has_diodes:
+            stated.append(diodes.ranges(self._circuit))
+        if not stated:
+            return True
+        ranges, stored = Ranges.joined(stated), np.count_nonzero(self._in_form)
+        path = np.zeros((len(self._in_form), response.path.shape[1]))
+        shapes = np.zeros((len(self._in_form), len(response.sizes)), dtype=complex)
+        path[self._in_form] = response.path[:stored]
+        shapes[self._in_form] = response.form.shapes[:stored]
+        gains = np.hypot(ranges.probes.read(shapes.real), ranges.probes.read(shapes.imag))
+        margins = ranges.margins(self._point.state[:, None] + path) - gains @ response.doubt()
+        return bool(margins.min() > -_ROUNDING)
+
     def _residual(self, response: _Response) -> Floats:
         """What the true equations add to the linear ones along the response."""
         form, path, circuit = response.form, response.path, self._circuit
@@ -162,7 +194,7 @@ class TransientBound:
         )
         swings, currents, at_rest = path[layout.dgu_bus], path[ports], self._point.dgu_currents
         powers = np.abs(swings * currents).sum(axis=0)
-        powers += layout.resistance[self._circuit.closed] @ path[layout.size : stored] ** 2
+        powers += self._circuit.resistance[self._circuit.closed] @ path[layout.size : stored] ** 2
         energy = powers @ form.weights + form.storage[:stored] @ response.offset[:stored] ** 2 / 2
         charges = (
             np.abs(currents) @ form.weights + np.abs(swings).max(axis=1) / network.ports.elastances

@@ -13,7 +13,7 @@ from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impe
 from mosaik_passive_dc.control.frequency.margin import port_of
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 from mosaik_passive_dc.control.rounding import rounded, with_unit
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.verdict.windows.buses import BusMargins
 from mosaik_passive_dc.verdict.windows.labels import Labels
 

@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.control.frequency.impedance import Impedance
 from mosaik_passive_dc.control.frequency.margin import Margin, in_parallel
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 
 #: With more buses of one margin than this, it pays to find those with equal loads first.
 _MANY_BUSES = 8

@@ -9,7 +9,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.control.frequency.margin import as_window
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 from mosaik_passive_dc.verdict.windows import ElementWindow
 
 #: The report has so many rows for each kind of element, and so many names in a row.

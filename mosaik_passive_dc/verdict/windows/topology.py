@@ -26,7 +26,8 @@ class Topology:
     def __init__(self, circuit: Circuit) -> None:
         self.layout = layout = circuit.layout
         self._closed, self._islands = circuit.closed, circuit.islands
-        self.key = circuit.closed.tobytes()
+        self._all_lines = circuit.lines
+        self.key = circuit.topology
         time_constants = layout.rl_lines.time_constant()
         #: s: the least τ that suits all lines, and that suits the closed ones.
         self.least_tau = float(time_constants.max(initial=0))
@@ -38,7 +39,7 @@ class Topology:
     @functools.cached_property
     def lines(self) -> RLLines:
         """The closed lines."""
-        return self.layout.rl_lines.only(self._closed)
+        return self._all_lines.only(self._closed)
 
     @functools.cached_property
     def ends(self) -> Ints:

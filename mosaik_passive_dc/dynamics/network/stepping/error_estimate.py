@@ -15,7 +15,7 @@ from mosaik_passive_dc.dynamics.network.network import Network, Step
 from mosaik_passive_dc.dynamics.network.ports import Watch
 from mosaik_passive_dc.dynamics.network.stepping.thresholds import passes_kink
 from mosaik_passive_dc.model.scenario import Integration
-from mosaik_passive_dc.nodal.circuit import Layout
+from mosaik_passive_dc.nodal.layout import Layout
 
 #: V: between these levels the default tolerance is as stated. Outside, it follows the level.
 _USUAL_LEVELS = 48.0, 1000.0

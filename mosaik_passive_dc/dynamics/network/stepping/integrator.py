@@ -10,6 +10,7 @@ from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 from mosaik_passive_dc.dynamics.network.drives import Drives
 from mosaik_passive_dc.dynamics.network.network import Network, Step
+from mosaik_passive_dc.dynamics.network.protection.switchgear import Switchgear
 from mosaik_passive_dc.dynamics.network.stepping.diagnostics import Diagnostics
 from mosaik_passive_dc.dynamics.network.stepping.disturbances import Disturbances, Examine
 from mosaik_passive_dc.dynamics.network.stepping.error_estimate import (
@@ -35,12 +36,14 @@ class Integrator:
     def __init__(
         self,
         network: Network,
+        switchgear: Switchgear,
         controller: StepController,
         examine: Examine,
         settings: Integration,
         notes: Notes,
     ) -> None:
         self._network, self._ports, self._controller = network, network.ports, controller
+        self._fuses = switchgear.fuses
         self.estimator = estimator = ErrorEstimator(network, settings)
         self._diagnostics = Diagnostics(network, estimator, settings, notes)
         self._disturbances = Disturbances(network, examine)
@@ -48,7 +51,13 @@ class Integrator:
             network, estimator, controller, notes, enabled=settings.transients == "events"
         )
         self._solver = StepSolver(
-            network, estimator, controller, self._disturbances, self._skipping, self._diagnostics
+            network,
+            switchgear,
+            estimator,
+            controller,
+            self._disturbances,
+            self._skipping,
+            self._diagnostics,
         )
         #: The step under way, or None at a step boundary until the next is planned.
         self._planned: PlannedStep | None = None
@@ -125,7 +134,11 @@ class Integrator:
     def _may_grow(self) -> bool:
         """Whether a transient could start or grow by itself."""
         ports = self._ports
-        if len(self._network.circuit.sinks.loads) or ports.limited or ports.provisional:
+        if (
+            len(self._network.circuit.sinks.loads)
+            or ports.provisional
+            or self._solver.has_thresholds
+        ):
             return True
         return not (ports.passive or self._disturbances.target.stable)
 
@@ -233,6 +246,8 @@ class Integrator:
         )
         if self._skipping.policy is not Policy.NEVER_SKIP:
             self._skipping.step_taken(planned, step, self._disturbances.target, skipped=skipped)
+        if self._fuses.present:
+            self._fuses.step_taken(step, skipped=skipped)
         self._network.commit(step)
         self.estimator.accept(trial)
         self._planned = self._disturbances.kind = None

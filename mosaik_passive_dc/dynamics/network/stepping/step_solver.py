@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from mosaik_passive_dc.dynamics.network.network import Network
 from mosaik_passive_dc.dynamics.network.ports import Which
+from mosaik_passive_dc.dynamics.network.protection.switchgear import Switchgear
 from mosaik_passive_dc.dynamics.network.stages import NotConvergedError
 from mosaik_passive_dc.dynamics.network.stepping import thresholds
 from mosaik_passive_dc.dynamics.network.stepping.diagnostics import Diagnostics
@@ -18,6 +20,7 @@ from mosaik_passive_dc.dynamics.network.stepping.error_estimate import (
 )
 from mosaik_passive_dc.dynamics.network.stepping.skipping.planner import Skipping
 from mosaik_passive_dc.dynamics.network.stepping.step_controller import StepController
+from mosaik_passive_dc.nodal import diodes
 
 #: The first step after a disturbance lets the state move by this many tolerances.
 _FIRST_MOVE = 100
@@ -32,6 +35,7 @@ class StepSolver:
     def __init__(
         self,
         network: Network,
+        switchgear: Switchgear,
         estimator: ErrorEstimator,
         controller: StepController,
         disturbances: Disturbances,
@@ -40,18 +44,25 @@ class StepSolver:
     ) -> None:
         self._network, self._estimator, self._controller = network, estimator, controller
         self._disturbances, self._skipping, self._diagnostics = disturbances, skipping, diagnostics
+        self._switchgear = switchgear
 
-    def _solve(self, which: Which, end: int, *, insist: bool) -> Trial:
+    def _solve(self, which: Which, end: int, *, stands: bool) -> Trial:
         goal = self._skipping.goal if which == "planned" else None
-        step = self._network.solve(which, end, goal, insist=insist)
-        jumped = self._disturbances.kind is not None
+        network, circuit = self._network, self._network.circuit
+        if stands and circuit.has_diodes:
+            step = network.solve_switching(which, end, goal)
+        else:
+            step = network.solve(which, end, goal, insist=stands or goal is not None)
+        if switched := not network.circuit.conducts_like(circuit):
+            self._controller.restart()
+        jumped = switched or self._disturbances.kind is not None
         return self._estimator.estimate(step, jumped=jumped, unproven=self._controller.unproven)
 
     def attempt(self, end: int) -> Trial | None:
         """Solve the planned step, if it has a sound solution."""
         quasi_static = self._skipping.steps is not None
         try:
-            trial = self._solve("planned", end, insist=quasi_static)
+            trial = self._solve("planned", end, stands=False)
         except _UNSOLVABLE:
             return None
         if not math.isfinite(trial.error):
@@ -61,7 +72,7 @@ class StepSolver:
     def insist(self, which: Which, end: int) -> Trial:
         """Solve a step that cannot be taken back."""
         try:
-            trial = self._solve(which, end, insist=True)
+            trial = self._solve(which, end, stands=True)
         except _UNSOLVABLE as error:
             raise self._diagnostics.unsolvable(error) from None
         if self._skipping.steps:
@@ -77,21 +88,37 @@ class StepSolver:
         return trial
 
     def crossing(self, trial: Trial) -> int | None:
-        """The first tick after a threshold is crossed, if that is within the step."""
+        """The tick at which the step must end for a threshold, if that is within it."""
         network, step, tolerance = self._network, trial.step, self._estimator.tolerance
-        if not (network.ports.limited or trial.kinked):
+        if not (self.has_thresholds or trial.kinked):
             return None
         jumped, skipped = self._disturbances.kind is not None, self.is_skipped(trial)
         limits = thresholds.source_limits(network, step, tolerance, jumped=jumped, skipped=skipped)
         if skipped and thresholds.locate(limits, step.end - step.origin) is not None:
             self._skipping.stop()  # Where the limit starts depends on the transient.
             return step.origin
-        kinds = [] if skipped else [limits]
-        if trial.kinked and not skipped:
-            kinds.append(thresholds.load_kinks(network, step, tolerance))
+        kinds = [] if skipped else [limits, *self._network_thresholds(trial)]
         if len(network.ports.reserving):
             kinds.append(thresholds.battery_reserves(network, step))
         return thresholds.first_crossing(kinds, step.origin, step.end)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether any device has some, other than a load's kinks."""
+        network = self._network
+        return network.ports.limited or network.circuit.has_diodes or self._switchgear.present
+
+    def _network_thresholds(self, trial: Trial) -> Iterator[thresholds.Thresholds]:
+        network, step, tolerance = self._network, trial.step, self._estimator.tolerance
+        if trial.kinked:
+            yield thresholds.load_kinks(network, step, tolerance)
+        if network.circuit.has_diodes:
+            ranges = diodes.ranges(network.circuit)
+            yield thresholds.in_ranges(network, step, ranges, tolerance)._replace(before=True)
+        for ranges in self._switchgear.ranges():
+            yield thresholds.in_ranges(network, step, ranges, tolerance)
+        if self._switchgear.fuses.present:
+            yield thresholds.fuse_heats(self._switchgear.fuses, step)
 
     def is_skipped(self, trial: Trial) -> bool:
         """Whether a step passes over a transient, so that only its end is accurate."""

@@ -14,9 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.dynamics.exchange.collocation import extrapolation, interpolation
+from mosaik_passive_dc.devices.loads import Sinks
+from mosaik_passive_dc.devices.protection.ranges import Ranges
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES, extrapolation, interpolation
 from mosaik_passive_dc.dynamics.exchange.quadrature import battery_energies
 from mosaik_passive_dc.dynamics.network.network import Network, Step
+from mosaik_passive_dc.dynamics.network.protection.fuses import Fuses
 
 #: A step may pass a kink in a load's current by this many tolerances.
 _KINK_OVERRUN = 10
@@ -27,6 +30,8 @@ _SAMPLING = interpolation(_SAMPLES)
 _CROSSED = 0.5
 #: Rounding allows no finer part of a step.
 _FINEST = 1e-11
+#: V or A: no signal is known more exactly. A fuse's heat may pass 1 by the second number.
+_ROUNDING, _HEAT_OVERRUN = 1e-10, 1e-7
 _AT_START = extrapolation(np.zeros(1))
 
 
@@ -39,18 +44,21 @@ class Thresholds(NamedTuple):
     high: Floats
     #: How far each may pass its range without ending the step.
     overrun: Floats
+    #: Whether the step is to end one tick earlier, which is just before the crossing.
+    before: bool = False
 
 
 def first_crossing(kinds: Iterable[Thresholds], origin: int, end: int) -> int | None:
-    """The first tick after a threshold is crossed, if that is before the step's end."""
-    fractions = [at for each in kinds if (at := locate(each, end - origin)) is not None]
-    tick = origin + math.ceil(min(fractions, default=1) * (end - origin))
+    """The tick at which a step must end for a threshold, if that is before its planned end."""
+    located = ((locate(each, end - origin), each.before) for each in kinds)
+    ticks = [math.ceil(at * (end - origin)) - early for at, early in located if at is not None]
+    tick = origin + min(ticks, default=end - origin)
     return tick if tick < end else None
 
 
 def locate(thresholds: Thresholds, ticks: int) -> float | None:
     """The part of a step, to one of its ticks, at which a signal has just left its range."""
-    values, low, high, overrun = thresholds
+    values, low, high, overrun, _ = thresholds
     by_time = values.T.copy()  # NumPy reduces along the long axis much faster.
     least, most = by_time.min(axis=0), by_time.max(axis=0)
     reach = (most - least) / 2  # The polynomial goes no further than this beyond its points.
@@ -88,7 +96,33 @@ def source_limits(
         values, rows = values.copy(), slice(None) if skipped else watch.jumps
         values[rows, :1] = values[rows, 1:] @ _AT_START
     buses = network.layout.dgu_bus[watch.owner[watch.bounded]]
-    return Thresholds(values[watch.bounded], watch.low, watch.high, tolerance[buses])
+    values, low, high = values[watch.bounded], watch.low, watch.high
+    if (moves := network.ports.range_moves()) is None:
+        return Thresholds(values, low, high, tolerance[buses])
+    # A bound that is on a ramp stands still, if the ramp is taken off its signal.
+    from_low, from_high = values - moves[..., None] * np.append(0.0, NODES)
+    far = np.full(len(values), np.inf)
+    return Thresholds(
+        np.vstack([from_low, from_high]),
+        np.append(low, -far),
+        np.append(far, high),
+        np.tile(tolerance[buses], 2),
+    )
+
+
+def in_ranges(network: Network, step: Step, ranges: Ranges, tolerance: Floats) -> Thresholds:
+    """The ranges that diodes or the protection state for the network's voltages and currents."""
+    start = ranges.probes.read(network.state)[:, None]
+    values = np.concatenate([start, start + ranges.probes.read(step.changes)], axis=1)
+    overrun = np.maximum(ranges.overrun * tolerance.min(), _ROUNDING)
+    return Thresholds(values, ranges.low, ranges.high, overrun)
+
+
+def fuse_heats(fuses: Fuses, step: Step) -> Thresholds:
+    """The heat of each line with a trip_curve, which trips at 1."""
+    heats = fuses.heat_over(step)
+    low, high, overrun = np.outer([-np.inf, 1.0, _HEAT_OVERRUN], np.ones(len(heats)))
+    return Thresholds(np.column_stack([fuses.heat, heats]), low, high, overrun)
 
 
 def battery_reserves(network: Network, step: Step) -> Thresholds:
@@ -107,12 +141,17 @@ def battery_powers(network: Network, step: Step) -> Floats:
     return step.watched[first, 1:] * step.watched[first + 1, 1:]
 
 
+def _sinks_over(network: Network, step: Step) -> Sinks:
+    """Those at a step's end, where a ramp has given them all the kinks that they have in it."""
+    return network.circuit.sinks_after(network.clock.seconds(step.end - step.origin))
+
+
 def load_kinks(network: Network, step: Step, tolerance: Floats) -> Thresholds:
     """The voltages between which each load's current keeps its formula.
 
     A bus without capacitance can jump across a kink, so no step could end there.
     """
-    sinks = network.circuit.sinks
+    sinks = _sinks_over(network, step)
     held = network.layout.stores[sinks.bus]
     buses, kinks = sinks.bus[held], sinks.kinks[:, held, 0]
     start = network.state[buses]
@@ -124,9 +163,9 @@ def load_kinks(network: Network, step: Step, tolerance: Floats) -> Thresholds:
 
 def passes_kink(network: Network, step: Step, tolerance: Floats) -> bool:
     """Whether any load is beyond a kink at a stage. This quick test precedes `load_kinks`."""
-    sinks = network.circuit.sinks
-    if not len(sinks.loads):
+    if not len(network.circuit.sinks.loads):
         return False
+    sinks = _sinks_over(network, step)
     margins = network.state[sinks.bus, None] - sinks.kinks
     beyond = -np.sign(margins) * (margins + step.changes[sinks.bus])
     return bool((beyond > _KINK_OVERRUN * tolerance[sinks.bus, None]).any())

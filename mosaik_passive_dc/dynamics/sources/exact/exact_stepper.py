@@ -49,6 +49,8 @@ from mosaik_passive_dc.dynamics.sources.stepper import GroupState, StageOutputs
 _WEIGHTS, _WITH_THRESHOLDS = (CURRENT, 1.0), slice(2, 5)
 #: A limit that comes and goes finds its matrices kept, unless the group has this many sources.
 _KEPT_RESPONSES, _LARGE_GROUP = 4, 100
+#: s: the regimes are those of just after a step's start, when ramps have parted equal limits.
+_INSTANT = 1e-9
 
 
 def regimes_of(source: DesignedSource) -> tuple[tuple[Regime, ...], tuple[Regime, ...]]:
@@ -157,18 +159,40 @@ class ExactStepper:
 
     def stages(self, end: int) -> Floats:
         assert self._responses is not None
-        response = self._responses.over(self.state.seconds_to(end))
+        seconds = self.state.seconds_to(end)
         given = np.concatenate([self._start[:, :OUTPUT], self.state.stage_currents], axis=1)
-        return apply(response.states, given).reshape(len(given), STAGES, -1)
+        stages = apply(self._responses.over(seconds).states, given)
+        if self.state.rates is not None:
+            stages += apply(self._responses.to_ramp(seconds).states, self._rises(seconds))
+        return stages.reshape(len(given), STAGES, -1)
 
-    def read(self, states: Floats, currents: Floats) -> StageOutputs:
+    def _rises(self, seconds: float) -> Floats:
+        """What ramps add in this time to each source's reference, and to the limit that acts."""
+        state, elapsed = self.state, np.array([seconds])
+        limit = self._limit_values(self._log.limits.side, self._limits_after(elapsed)[..., 0])
+        reference = state.references_after(elapsed)[0]
+        return np.column_stack([reference - state.references, limit - self._limit])
+
+    def _limits_after(self, elapsed: Floats) -> Floats:
+        """The limits' values at these times in the step, as (limits, sources, times)."""
+        limits = self._log.limits
+        if self.state.rates is None:
+            return limits.values[..., None]
+        return limits.by_side(self.state.limits_after(limits, elapsed)).swapaxes(1, 2)
+
+    def read(self, states: Floats, currents: Floats, elapsed: Floats) -> StageOutputs:
         columns = np.empty((*currents.shape, states.shape[2] + 3))
         columns[..., :REFERENCE], columns[..., OUTPUT] = states, currents
         columns[..., REFERENCE] = self.state.references[:, None]
         columns[..., LIMIT] = self._limit[:, None]
+        if self.state.rates is not None and (seconds := elapsed[-1]):
+            columns[..., REFERENCE:OUTPUT] += (
+                self._rises(seconds)[:, None] * elapsed[:, None] / seconds
+            )
         signals = apply(self._current_responses().signals, columns).transpose(2, 0, 1)
         if self._log.limits.any:  # A step may overrun a limit by a little, which u itself does not.
-            high, low, top, bottom, _ = self._bounds()[..., None]
+            bounds = self._models.volts_per_limit[..., None] * self._limits_after(elapsed)
+            high, low, top, bottom, _ = bounds
             inner = within(signals[COMMAND], signals[BASE] + low, signals[BASE] + high)
             signals[APPLIED] = within(inner, bottom, top)
         return StageOutputs(signals[VOLTAGE : APPLIED + 1], signals[APPLIED])
@@ -182,6 +206,8 @@ class ExactStepper:
         port: Port = {"watch": self._watch, "version": self._version, "planned": planned}
         if drive["next"] < drive["end"]:
             port["short"] = self._step_port(drive["next"])
+        if self.state.rates is not None and self._log.limits.any:
+            port["range_moves"] = pack(self._range_moves(self.state.seconds_to(drive["end"])))
         if batteries.any:  # A step ends where a limit starts, so no battery needs a timed release.
             port["reserve"] = pack(batteries.thresholds(releasing=np.False_))
         return port
@@ -195,14 +221,24 @@ class ExactStepper:
         #: Each source's column at the step's start.
         self._start, jumps = self._columns(), self._current_responses().jumps
         if self._watch is None:
-            ranges = np.full((*jumps.shape, 2), (-np.inf, np.inf))
-            if limits.any:
-                thresholds = side_thresholds(limits.side, self._by_limiter, self._bounds())
-                ranges[:, _WITH_THRESHOLDS] = thresholds
+            ranges = self._ranges(self._bounds())
             weights = np.zeros(jumps.shape)
             weights[:, : len(_WEIGHTS)] = _WEIGHTS
             self._watch = pack_watch(weights, jumps, ranges)
             self._version += 1
+
+    def _ranges(self, bounds: Floats) -> Floats:
+        """Where each watched signal must stay under these bounds, as (sources, signals, 2)."""
+        limits = self._log.limits
+        ranges = np.full((*self._current_responses().jumps.shape, 2), (-np.inf, np.inf))
+        if limits.any:
+            ranges[:, _WITH_THRESHOLDS] = side_thresholds(limits.side, self._by_limiter, bounds)
+        return ranges
+
+    def _range_moves(self, seconds: float) -> Floats:
+        """How far the ramps of the limits move those ranges in this time."""
+        moves = self._ranges(self._bounds(seconds)) - self._ranges(self._bounds())
+        return np.where(np.isfinite(moves), moves, 0.0)
 
     def _choose_regimes(self, columns: Floats) -> None:
         """Enter the regimes that hold at these columns."""
@@ -224,19 +260,24 @@ class ExactStepper:
         columns[:, LIMIT], columns[:, OUTPUT] = self._limit, state.currents
         return columns
 
-    def _bounds(self) -> Floats:
+    def _bounds(self, elapsed: float = _INSTANT) -> Floats:
         """V: a row for each limit. Those of the current count from the limiter's base."""
-        bounds: Floats = self._models.volts_per_limit * self._log.limits.values
+        limits = self._limits_after(np.array([elapsed]))[..., 0]
+        bounds: Floats = self._models.volts_per_limit * limits
         return bounds
 
-    def _limit_values(self, side: Ints) -> Floats:
-        values: Floats = np.choose(side, [np.zeros(len(side)), *self._log.limits.values])
+    def _limit_values(self, side: Ints, limits: Floats | None = None) -> Floats:
+        """Of the `limits`, which are those in force by default, the one that acts on each side."""
+        rows = self._log.limits.values if limits is None else limits
+        values: Floats = np.choose(side, [np.zeros(len(side)), *rows])
         return values
 
     def _step_port(self, end: int) -> StepPort:
         assert self._responses is not None
-        response = self._responses.over(self.state.seconds_to(end))
+        response = self._responses.over(seconds := self.state.seconds_to(end))
         e = apply(response.e, self._start)
+        if self.state.rates is not None:
+            e += apply(self._responses.to_ramp(seconds).e, self._rises(seconds))
         return {
             "e": pack(e[:, :STAGES]),
             "Z": response.Z,

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.devices.device import OUTPUT, Regime
+from mosaik_passive_dc.arrays import Complexes, Floats
+from mosaik_passive_dc.devices.device import OUTPUT, REFERENCE, Regime
 from mosaik_passive_dc.dynamics.exchange.collocation import (
     CONSTANT,
     FROM_MODES,
     MODES,
+    NODES,
     RATES,
     STAGES,
     TO_MODES,
@@ -23,6 +24,8 @@ from mosaik_passive_dc.dynamics.exchange.messages import Packed, pack
 
 #: For each stage, from the three phasors to: the response to a constant, then to each stage.
 _WEIGHTS = FROM_MODES.T[:, None, :] * np.vstack([CONSTANT, TO_MODES])
+#: The same for the response to a ramp from 0 to 1.
+_RAMP_WEIGHTS = FROM_MODES.T * (NODES @ TO_MODES)
 #: How many step lengths are kept: between these two, and about so many over all DGUs.
 _FEWEST_KEPT, _MOST_KEPT, _KEPT_IN_ALL = 8, 128, 30_000
 
@@ -36,6 +39,13 @@ class Response(NamedTuple):
     e: Floats
     Z: Packed
     watched_Z: Packed
+
+
+class RampResponse(NamedTuple):
+    """What a ramp adds to a `Response`: from the step's rise of (setpoint, limit), for `apply`."""
+
+    states: Floats
+    e: Floats
 
 
 def apply(matrices: Floats, columns: Floats) -> Floats:
@@ -70,15 +80,32 @@ class Responses:
         kept = max(_FEWEST_KEPT, min(_MOST_KEPT, _KEPT_IN_ALL // len(regimes)))
         #: The response over a step of so many seconds.
         self.over = functools.lru_cache(maxsize=kept)(self._compute)
+        self.to_ramp = functools.lru_cache(maxsize=_FEWEST_KEPT)(self._compute_ramp)
 
     def _for_each(self, matrices: Floats) -> Floats:
         transposed = matrices.swapaxes(1, 2)
         return transposed.copy() if len(matrices) == 1 else transposed[self._kinds]
 
+    def _phasors(self, seconds: float) -> Complexes:
+        """At each of the step's complex frequencies s, the states change by (s − A)⁻¹ x'."""
+        A = self._matrix[..., : self._matrix.shape[2]]
+        phasors: Complexes = np.linalg.solve(self._rates / seconds - A, self._matrix)
+        return phasors
+
+    def _compute_ramp(self, seconds: float) -> RampResponse:
+        (kinds, _, size, _), sent, inputs = self._matrix.shape, self._sent, slice(REFERENCE, OUTPUT)
+        rises = _RAMP_WEIGHTS @ self._phasors(seconds)[..., inputs].reshape(kinds, MODES, -1)
+        stages = rises.real.reshape(kinds, STAGES, size, 2)
+        e = np.zeros((kinds, sent.shape[1], 1 + STAGES, 2))
+        e[:, :, 1:] = (sent[:, None, :, :size] @ stages).swapaxes(1, 2)
+        e[:, :, 1:] += sent[:, :, None, inputs] * NODES[:, None]
+        return RampResponse(
+            self._for_each(stages.reshape(kinds, -1, 2)),
+            self._for_each(e.reshape(kinds, -1, 2)[:, 1:]),
+        )
+
     def _compute(self, seconds: float) -> Response:
-        kinds, _, size, _ = self._matrix.shape
-        # At each of the step's complex frequencies s, the states change by (s − A)⁻¹ x'.
-        phasors = np.linalg.solve(self._rates / seconds - self._matrix[..., :size], self._matrix)
+        (kinds, _, size, _), phasors = self._matrix.shape, self._phasors(seconds)
         unloaded = _WEIGHTS[:, 0] @ phasors[..., :OUTPUT].reshape(kinds, MODES, -1)
         unloaded = unloaded.real.reshape(kinds, STAGES, size, -1)
         by_current = _WEIGHTS[:, 1:] @ phasors[:, None, :, :, OUTPUT]

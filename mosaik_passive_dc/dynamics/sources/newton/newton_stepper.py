@@ -64,7 +64,7 @@ class NewtonStepper:
         self._watched = [*leading, *range(len(running.states))]
         weights = np.tile([*leading.values()], (len(sources), 1))
         self._watch = pack_watch(np.hstack([weights, scales.error_weights]))
-        self._iteration = StageIteration(running, state, scales, self._watched)
+        self._iteration = StageIteration(running, state, log.limits, scales, self._watched)
         #: Whether the step under way is quasi-static, and the sides at the points last read.
         self._aimed = False
         self._sides: Ints = np.full((0, len(sources)), FREE)
@@ -157,10 +157,10 @@ class NewtonStepper:
     def stages(self, end: int) -> Floats:
         return self._iteration.steps[end].states(self.state.stage_currents)
 
-    def read(self, states: Floats, currents: Floats) -> StageOutputs:
-        device = self._iteration.model.device
+    def read(self, states: Floats, currents: Floats, elapsed: Floats) -> StageOutputs:
+        device, references = self._iteration.after(elapsed)
         with self._blaming():
-            outputs = device.outputs(states.transpose(2, 1, 0), currents.T, self.state.references)
+            outputs = device.outputs(states.transpose(2, 1, 0), currents.T, references)
         self._sides = outputs.side
         voltage = np.broadcast_to(outputs.source_side_voltage, outputs.side.shape)
         return StageOutputs(outputs.values.swapaxes(1, 2), voltage.T)
@@ -217,8 +217,9 @@ class NewtonStepper:
         state, step = self.state, self._iteration.steps[end]
         x = np.concatenate([state.x[:, None], step.states(step.currents)], axis=1).T
         currents = np.vstack([state.currents, step.currents.T])
+        device, references = self._iteration.after(state.seconds_to(end) * np.append(0.0, NODES))
         try:
-            outputs = self._iteration.model.device.outputs(x, currents, state.references)
+            outputs = device.outputs(x, currents, references)
         except DeviceError:  # The next round meets the same failure, and the step is refused.
             return np.zeros(currents.T.shape)
         return np.broadcast_to(outputs.source_side_voltage, currents.shape).T

@@ -9,7 +9,8 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.devices.device import Device, DeviceError
-from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
+from mosaik_passive_dc.devices.limits import Limits
+from mosaik_passive_dc.dynamics.exchange.collocation import NODES, STAGES
 from mosaik_passive_dc.dynamics.exchange.messages import WAVE_RESISTANCE
 from mosaik_passive_dc.dynamics.sources.newton.linearised import Linearised, LinearStep
 from mosaik_passive_dc.dynamics.sources.newton.scales import Scales
@@ -33,9 +34,15 @@ class StageIteration:
     """The steps that start at the group's present state."""
 
     def __init__(
-        self, device: Device, state: GroupState, scales: Scales, watched: Sequence[int | None]
+        self,
+        device: Device,
+        state: GroupState,
+        limits: Limits,
+        scales: Scales,
+        watched: Sequence[int | None],
     ) -> None:
         self.model, self._state = NonlinearModel(device, scales.sizes), state
+        self._limits = limits
         #: A change of each state, as a part of its source's voltage level.
         self._weights = scales.influence / scales.level[:, None]
         self._voltage_error = _VOLTAGE_ERROR * scales.level.max()
@@ -56,6 +63,19 @@ class StageIteration:
             if np.abs(misses).max() < self._voltage_error:
                 break
             state.x += C * (misses / np.vecdot(C, C))[:, None]
+
+    def after(self, elapsed: Floats) -> tuple[Device, Floats]:
+        """The device and its references at these times in the step, as ramps move them."""
+        device, state = self.model.device, self._state
+        if state.rates is not None:
+            device = device.with_limits(state.limits_after(self._limits, elapsed))
+        return device, state.references_after(elapsed)
+
+    def _drift_at(self, seconds: float, states: Floats, currents: Floats) -> Floats:
+        """x' at the stages of a step of this length."""
+        device, references = self.after(seconds * NODES)
+        rates = device.derivative(states.transpose(2, 1, 0), currents.T, references)
+        return rates.transpose(2, 1, 0)
 
     def step_taken(self) -> None:
         """The step that ends now stands."""
@@ -110,7 +130,10 @@ class StageIteration:
         state, linearised, seconds = self._state, self.linearised, self._state.seconds_to(end)
         currents = np.repeat(state.currents[:, None], STAGES, axis=1)
         unchanged = np.zeros((len(currents), STAGES, state.x.shape[1]))
-        correction = linearised.correction(seconds, unchanged, self._drift)
+        drift = self._drift
+        if state.rates is not None:
+            drift = self._drift_at(seconds, state.x[:, None] + unchanged, currents)
+        correction = linearised.correction(seconds, unchanged, drift)
         no_rise = np.zeros_like(currents)
         step = linearised.through(seconds, state.x[:, None], no_rise, currents, correction)
         one_tick = end == state.origin + 1
@@ -137,8 +160,8 @@ class StageIteration:
         previous = np.full(len(changes), np.inf)
         for count in range(1, _MOST_CORRECTIONS + 1):
             states = state.x[:, None] + changes
-            drift = device.derivative(states.transpose(2, 1, 0), currents.T, state.references)
-            correction = self.linearised.correction(seconds, changes, drift.transpose(2, 1, 0))
+            drift = self._drift_at(seconds, states, currents)
+            correction = self.linearised.correction(seconds, changes, drift)
             size = self._size_of(correction)
             # Across a kink, a correction can undo the one before, which would pass for convergence.
             gaining = size < previous / 2

@@ -47,7 +47,7 @@ class SkippedEnergy:
         network, ports = self._network, self._network.ports
         if not len(ports.reserving):
             return
-        depleted, least, most, _ = battery_reserves(network, step)
+        depleted, least, most, *_ = battery_reserves(network, step)
         self._dgus, self._efficiency = ports.watch.owner[ports.reserving], ports.reserves()[-1]
         self._room = np.minimum(depleted[:, -1] - least, most - depleted[:, -1])
         self._power = np.abs(battery_powers(network, step)[:, -1])

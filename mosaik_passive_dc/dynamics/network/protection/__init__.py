@@ -1,0 +1,1 @@
+"""Operates what acts by itself during a run: the lines' breakers and the loads' lock-outs."""
