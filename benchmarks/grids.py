@@ -19,6 +19,8 @@ FILTER = {
 GAINS = [-0.3375, -0.014872, -6.760177]
 
 
+#: It never trips.
+BREAKER = {"trip_current": 200.0, "trip_delay": 30e-6, "clamp_voltage": 100.0}
 #: The limits never act, and the boost equals the buck at zero current.
 VARIANTS = {
     "limits": {"max_current": 100.0},
@@ -42,12 +44,12 @@ def make(name: str) -> Tables:
             dgu["gains"] = GAINS
         return tables
     shape, size, variant = [*name.split("-"), "0"][:3]
-    power, keys = (0.0, VARIANTS[variant]) if variant in VARIANTS else (float(variant), {})
+    power, keys = float(variant) if variant.isdigit() else 0.0, VARIANTS.get(variant, {})
     count = int(size)
     # A mesh also joins each load bus to the DGU one row further on, which makes a torus.
     reaches = [0, 1, math.isqrt(count) + 1] if shape == "mesh" else [0, 1]
     demand = {"capacitance": 70e-6, "conductance": 0.1, "power": power}
-    cable = {"resistance": 0.05, "inductance": 2.1e-6}
+    cable = {"resistance": 0.05, "inductance": 2.1e-6, **(BREAKER if variant == "breakers" else {})}
     return {
         "simulation": {"duration": 1.0, "step": 0.1, "record": ["b0.V[V]"]},
         "dgu": [

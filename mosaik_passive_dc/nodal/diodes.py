@@ -14,8 +14,9 @@ from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.devices.protection.ranges import Probes, Ranges
 from mosaik_passive_dc.nodal.circuit import Change, Circuit
 
-#: A diode switches once it is this part of the tolerance on its wrong side, in V or in A.
-_OVERRUN = 0.1
+#: For one volt of tolerance: the V by which a blocking diode may be on its wrong side, and the A
+#: by which a conducting one may.
+_FORWARD_VOLTAGE, _REVERSE_CURRENT = 0.1, 1e-3
 #: A step ends where a signal has used half of its overrun, so a diode must switch before that.
 _SWITCHES_AT = 0.25
 #: V·s: a smaller impulse is rounding.
@@ -57,12 +58,15 @@ def ranges(circuit: Circuit) -> Ranges:
     edges = np.append(np.where(on, 0.0, circuit.counter_voltage[lines]), clamps.level)
     stays_above = conducting(circuit) == (_forwards(circuit) > 0)
     # A conducting clamp's voltage stands for its current, so its resistance scales the overrun.
-    ohms = np.where(circuit.clamping, np.minimum(1 / clamps.conductance, 1.0), 1.0)
+    ohms = np.append(np.ones(len(lines)), 1 / clamps.conductance)
+    overrun = np.minimum(
+        np.where(conducting(circuit), _REVERSE_CURRENT * ohms, 1), _FORWARD_VOLTAGE
+    )
     return Ranges(
         probes,
         np.where(stays_above, edges, -np.inf),
         np.where(stays_above, np.inf, edges),
-        _OVERRUN * np.append(np.ones(len(lines)), ohms),
+        overrun,
     )
 
 
@@ -111,7 +115,7 @@ class DiodeSearch:
         """Switch the diodes that are on their wrong side in this state."""
         limits = ranges(self._circuit)
         margins = limits.margins(state[:, None])[:, 0]
-        wrong = margins < -_SWITCHES_AT * self._tolerance * limits.overrun
+        wrong = margins < -_SWITCHES_AT * limits.allowed(self._tolerance)
         self.found = not wrong.any()
         if self._round > _ROUNDS_TOGETHER:
             wrong &= wrong.cumsum() == 1

@@ -124,7 +124,7 @@ class StabilityCheck:
         if voltages is not None:
             self._ever_supplied |= voltages[layout.load_bus] >= layout.min_voltage
         if is_event:
-            self._ever_joined |= circuit.fed_from(layout.dgu_bus)
+            self.note_joined(circuit)
         near = self.latest.equilibrium.point if self.latest and not is_event else None
         try:
             at = known or self.equilibria.find(circuit, voltages, near)
@@ -134,6 +134,10 @@ class StabilityCheck:
         models, limited = self.curves.impedances(at.point.waves(circuit))
         passive = self._ports.passive and not limited.any()
         return Prospect(time, is_event, at, models, limited, passive)
+
+    def note_joined(self, circuit: Circuit) -> None:
+        """The loads that DGUs can feed in this circuit are no longer "never connected"."""
+        self._ever_joined |= circuit.fed_from(circuit.layout.dgu_bus)
 
     def judge(self, prospect: Prospect) -> Finding | None:
         """Check the stability at the latest prospect, and note what is found."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -228,31 +228,38 @@ def design_report(scenario: Scenario) -> DesignReport:
 
 def _moments(timeline: Timeline) -> Iterator[tuple[float, list[tuple[str, str, float]]]]:
     """The times to examine, each with what has changed since the one before."""
-    times = _profile_times(timeline.series) | {event.time for event in timeline.events}
-    times |= {event.time + event.ramp for event in timeline.events}
-    repeats = {
-        event.time + end for event in timeline.events if event.every for end in (0, event.ramp)
-    }
-    last = max(times, default=0.0)
+    times = _profile_times(timeline.series) | _ramps_cut_short(timeline.ramped)
+    repeats: set[float] = set()
+    for event in timeline.events:
+        (repeats if event.every else times).update((event.time, event.time + event.ramp))
+    # The elements start with the profiles' first values.
+    changes = deque(change for change in timeline.changes() if change.is_event or change.time > 0)
     pending: dict[tuple[str, str], float] = {}
     present: dict[tuple[str, str], float] = {}
-    seen = set()
-    # The elements start with the profiles' first values.
-    changes = (change for change in timeline.changes() if change.is_event or change.time > 0)
-    for time, together in itertools.groupby(changes, lambda change: change.time):
-        for change in together:
+    seen, last = set(), max(times | repeats, default=0.0)
+    for time in sorted(times | repeats):
+        while changes and changes[0].time <= time:
+            change = changes.popleft()
             pending[change.target, change.key] = change.value
-        if time not in times:
-            continue
         for series in timeline.ramped:  # Another key's change can come in the middle of a ramp.
             if math.isfinite(value := float(series.at(np.array([time]))[0])):
                 pending[series.target, series.key] = value
-        if time in repeats and time < last:  # Most repeats bring back settings that were examined.
+        if time not in times and time < last:  # Most repeats bring back what has been examined.
             if (settings := frozenset((present | pending).items())) in seen:
                 continue
             seen.add(settings)
         yield time, [(name, key, value) for (name, key), value in pending.items()]
         present, pending = present | pending, {}
+
+
+def _ramps_cut_short(histories: Sequence[Series]) -> set[float]:
+    """s: just before each jump that ends a ramp, which so gets no further."""
+    found = set()
+    for _, _, times, values in histories:
+        lengths, moves = np.diff(times), np.diff(values) != 0
+        ends = times[1:-1][moves[:-1] & (lengths[:-1] > 0) & (lengths[1:] == 0)]
+        found.update(np.nextafter(ends[:_MAX_SAMPLES], 0.0).tolist())
+    return found
 
 
 def _profile_times(series: Sequence[Series]) -> set[float]:

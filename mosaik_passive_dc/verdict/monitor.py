@@ -100,6 +100,7 @@ class StabilityMonitor:
     def protection_acts(self) -> None:
         """The grid will not reach the equilibrium that it was on its way to."""
         self._postponed = None
+        self._check.note_joined(self._network.circuit)
 
     def _note_target(self, at: Equilibrium, limited: Bools) -> bool:
         """Note where an event leads. Return whether the theory gives the cost of getting there."""
@@ -191,6 +192,8 @@ class StabilityMonitor:
         """The run ends."""
         network = self._network
         self._judge_postponed()
+        latest = self._check.latest
+        self._switchgear.conclude(latest.equilibrium.point.state if latest else None)
         self._check.curves.refresh()
         pending = self._switchgear.seconds_left()
         self._check.conclude(network.last.circuit, network.voltages, network.now, pending)

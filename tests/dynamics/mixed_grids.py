@@ -1,5 +1,7 @@
 """Seeded random grids in which all features meet, over intervals from a second to an hour."""
 
+import copy
+
 import numpy as np
 from grids import event, grid, line, load
 
@@ -105,4 +107,47 @@ def mixed_grid(seed, folder):
         {"target": name, "key": key, "file": str(file), "column": f"{name} {key}"}
         for name, key in series
     ]
+    return tables
+
+
+def with_protection(tables, seed):
+    """The same grid with devices that its own swings set off, and with ramps and pulses."""
+    rng = np.random.default_rng([23, seed])
+
+    def maybe(probability, **keys):
+        return keys if rng.random() < probability else {}
+
+    tables = copy.deepcopy(tables)
+    dgu, interval = tables["dgu"][0], tables["simulation"]["duration"] / INTERVALS
+    volts, amperes = dgu["setpoint"], dgu["rating"]
+    ohms = volts / amperes
+    for each in tables["line"]:
+        pickup = amperes * rng.uniform(0.3, 1.2)
+        curve = [[pickup / 2, interval * rng.uniform(0.5, 4)], [4 * pickup, 0.01]]
+        each |= maybe(
+            0.5, trip_current=pickup, trip_delay=float(rng.choice([0, 1e-3, interval / 3]))
+        )
+        each |= maybe(0.4, trip_curve=curve) | maybe(0.5, clamp_voltage=2 * volts)
+        each |= maybe(0.6, precharge_resistance=0.1 * ohms) | maybe(0.25, one_way=True)
+    off = volts * rng.uniform(0.8, 0.97)
+    delay = interval * rng.uniform(0.3, 1)
+    tables["load"][1] |= maybe(0.7, off_voltage=off, on_voltage=1.02 * off, restart_delay=delay)
+    chopper = {"clamp_above": volts * rng.uniform(1.01, 1.06), "clamp_resistance": 0.05 * ohms}
+    tables["load"][-1] |= maybe(0.4, **chopper) | maybe(0.3, clamp_below=0.0)
+    for profile in tables["profile"]:
+        profile |= maybe(0.2, interpolation="linear")
+
+    def when():
+        return round(interval * rng.uniform(0.2, INTERVALS - 0.5), 3)
+
+    events = [event(when(), tables["line"][-1]["name"], closed=True)]
+    if rng.random() < 0.4:
+        pulse = {"every": 2 * interval, "ramp": interval * rng.uniform(0.01, 0.5)}
+        events.append(event(0.31 * interval, "load0", conductance=0.2 / ohms, **pulse))
+        events.append(event(0.73 * interval, "load0", conductance=0.0, **pulse))
+    if rng.random() < 0.3:
+        events.append(event(when(), "dgu0", setpoint=0.98 * volts, ramp=interval / 2))
+    if "max_current" in dgu and rng.random() < 0.3:
+        events.append(event(when(), "dgu0", max_current=dgu["max_current"] / 3, ramp=interval))
+    tables["event"] += events
     return tables

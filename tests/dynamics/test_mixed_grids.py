@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from grids import Here, at, event, run
-from mixed_grids import INTERVALS, mixed_grid
+from mixed_grids import INTERVALS, mixed_grid, with_protection
 from scipy.integrate import cumulative_trapezoid
 
 import mosaik_passive_dc as mpdc
@@ -167,6 +167,40 @@ def check(seed, folder):
     return kinds_in(tables, skipping.summary), exits
 
 
+def check_protected(seed, folder):
+    """Return the protection's actions, and the comparisons that the grid did not allow."""
+    tables = with_protection(mixed_grid(seed, folder), seed)
+    try:
+        resolved = run({**tables, "simulation": {**tables["simulation"], "transients": "all"}})
+    except mpdc.InputError as error:
+        assert "cannot be supplied at" in str(error) or "rises without end" in str(error)
+        return set(), ["refused"]
+    except mpdc.RunError as error:
+        assert "lasting oscillation" in str(error)
+        return set(), ["oscillates"]
+    skipping = run(tables)
+    assert not any("search" in w or "diodes" in w for w in resolved.warnings + skipping.warnings)
+    totals = resolved.summary["energy_totals"]
+    given, taken = totals["supplied"] + totals["generated"], totals["consumed"] + totals["lost"]
+    assert given == pytest.approx(taken + totals["stored"], abs=1e-5 * max(totals.values()))
+    compare_charge(tables, resolved)
+    for each in (line for line in tables["line"] if line.get("one_way")):
+        assert resolved[f"{each['name']}.I[A]"].min() > -1e-5
+    if resolved.summary["stability"] == "unstable":
+        return set(), ["unstable"]
+    ours, theirs = skipping.summary["protection"], resolved.summary["protection"]
+    assert [(a["element"], a["action"]) for a in ours] == [
+        (b["element"], b["action"]) for b in theirs
+    ]
+    times = pytest.approx([each["time"] for each in theirs], abs=1e-5 * resolved.time[-1])
+    assert [each["time"] for each in ours] == times
+    compare_skipping(skipping, resolved)
+    design_report(mpdc.scenario_from_dict(tables))
+    return {each["action"] for each in theirs} | kinds_in(tables, skipping.summary) & {
+        "skipped"
+    }, []
+
+
 def test_the_quick_seeds_hold_every_kind_and_allow_every_comparison(tmp_path):
     kinds, exits = zip(*(check(seed, tmp_path) for seed in QUICK), strict=True)
     assert set().union(*kinds) == KINDS and not any(exits)
@@ -181,3 +215,19 @@ def test_most_grids_allow_every_comparison(first, tmp_path):
         exits.update(check(seed, tmp_path)[1][:1])
     print(exits)
     assert exits.total() <= BATCH // 4 and not exits["unknown"], exits
+
+
+def test_the_quick_seeds_with_protection_hold_every_action(tmp_path):
+    actions, exits = zip(*(check_protected(seed, tmp_path) for seed in (13, 40)), strict=True)
+    assert set().union(*actions) == {"trip", "cleared", "bypass", "off", "on", "skipped"}
+    assert not any(exits)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, LONG // 2, BATCH // 2))
+def test_most_grids_with_protection_allow_every_comparison(first, tmp_path):
+    exits = []
+    for seed in range(first, first + BATCH // 2):
+        print("seed", seed)
+        exits += check_protected(seed, tmp_path)[1]
+    assert len(exits) <= BATCH // 8, exits

@@ -13,6 +13,9 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 
+#: V or A: a smaller overrun would be lost in the rounding of the network's solution.
+_ROUNDING = 1e-8
+
 
 class Probes(NamedTuple):
     """Signals, each of which is state[plus] − state[minus]. A `minus` of −1 subtracts nothing."""
@@ -59,6 +62,10 @@ class Ranges(NamedTuple):
         probes, low, high, overrun = zip(*parts, strict=True)
         plus, minus = map(np.concatenate, zip(*probes, strict=True))
         return cls(Probes(plus, minus), *map(np.concatenate, (low, high, overrun)))
+
+    def allowed(self, tolerance: float) -> Floats:
+        """V or A: the overruns at a tolerance of so many volts."""
+        return np.maximum(self.overrun * tolerance, _ROUNDING)
 
     def margins(self, states: Floats) -> Floats:
         """How far each signal is within its range, in each column of states."""

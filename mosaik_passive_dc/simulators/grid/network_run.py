@@ -140,6 +140,5 @@ class NetworkRun:
             for drive, start in zip(drives, self._starts, strict=True):
                 drive["start"] = start | {"watch_states": self._skips}
         if following >= self._until:
-            self._switchgear.conclude()
             self._monitor.conclude()
         return following, drives

@@ -30,8 +30,8 @@ _DEAD = 1e-9
 #: Newton's method has converged when no load moves by this part of the voltage level. It gets so
 #: many iterations, as `settle` takes over if it fails.
 _TOLERANCE, _ITERATIONS = 1e-8, 40
-#: V: for the diodes' states. It is below that of a run, which so agrees with them.
-_DIODE_TOLERANCE = 1e-4
+#: V: for the diodes' states. It is below a run's default, so a steady start switches none.
+_DIODE_TOLERANCE = 5e-4
 
 
 class Shortfall(NamedTuple):

@@ -40,12 +40,16 @@ class Precharge:
         charging: Bools = self._breakers.closed & (resistance != self._network.layout.resistance)
         return charging
 
-    def _gap(self, line: int) -> tuple[float, float]:
-        """V: between a line's buses, and at which it is bypassed."""
+    def _gap(self, line: int, state: Floats) -> float:
+        """V: between a line's buses."""
+        start, end = state[self._network.layout.ends[:, line]]
+        return abs(float(start - end))
+
+    def _enough(self, line: int) -> float:
+        """V: the gap at which a line's resistor is bypassed."""
         layout = self._network.layout
-        start, end = self._network.voltages[layout.ends[:, line]]
         default = _CLOSE_ENOUGH * float(layout.nominal[layout.from_bus[line]])
-        return abs(float(start - end)), layout.lines[line].precharge_voltage or default
+        return layout.lines[line].precharge_voltage or default
 
     def begin(self, line: int) -> list[Change]:
         """The line closes."""
@@ -53,8 +57,7 @@ class Precharge:
         if not keys.precharge_resistance:
             return []
         self._begun[line] = _Begin(network.time, float(network.precharge_heat[line]))
-        gap, enough = self._gap(line)
-        if gap <= enough:
+        if self._gap(line, network.state) <= (enough := self._enough(line)):
             return [self._bypass(line)]
         self._relays.settings[:, self._relays.elements == line] = [[-enough], [enough]]
         return [Change("resistance", line, keys.resistance + keys.precharge_resistance)]
@@ -84,18 +87,25 @@ class Precharge:
     def would_act(self, state: Floats) -> bool:
         return bool(self._relays.picked_up(state, self._charging).any())
 
-    def conclude(self) -> None:
-        """The run ends."""
+    def conclude(self, equilibrium: Floats | None) -> None:
+        """The run ends on its way to this state, if that is known."""
         for line in list(self._begun):
-            self._warn_unfinished(line, "the run ends")
+            stuck = equilibrium is not None and self._gap(line, equilibrium) > self._enough(line)
+            self._warn_unfinished(line, "the run ends", stuck=stuck)
 
-    def _warn_unfinished(self, line: int, because: str) -> None:
-        network, (gap, enough) = self._network, self._gap(line)
+    def _warn_unfinished(self, line: int, because: str, *, stuck: bool = False) -> None:
+        network = self._network
+        remedy = (
+            "lower precharge_resistance, or give the load behind it an off_voltage and an "
+            "on_voltage that hold it off until the bypass"
+        )
+        if not stuck:
+            remedy = f"allow it more time, or {remedy}"
         text = (
             f"{network.layout.lines[line].name}: its pre-charge from t = "
-            f"{self._begun.pop(line).time:g} s never ends. When {because} at t = {network.time:g} "
-            f"s, its buses are {gap:.4g} V apart, and the bypass needs {enough:.4g} V; allow it "
-            "more time, lower precharge_resistance, or give the load behind it an off_voltage and "
-            "an on_voltage that hold it off until then."
+            f"{self._begun.pop(line).time:g} s {'never ends' if stuck else 'has not ended'}. When "
+            f"{because} at t = {network.time:g} s, its buses are "
+            f"{self._gap(line, network.state):.4g} V apart, and the bypass needs "
+            f"{self._enough(line):.4g} V; {remedy}."
         )
         self._notes.warn("precharge", line, text)

@@ -92,7 +92,7 @@ class Switchgear:
         """Whether anything would, sooner or later, if the network rested in this state."""
         return any(kind.would_act(state) for kind in self._kinds)
 
-    def conclude(self) -> None:
-        """The run ends. Name what is left unfinished."""
+    def conclude(self, equilibrium: Floats | None) -> None:
+        """The run ends on its way to this state, if that is known. Name what is unfinished."""
         self.breakers.conclude()
-        self._precharge.conclude()
+        self._precharge.conclude(equilibrium)

@@ -30,8 +30,8 @@ _SAMPLING = interpolation(_SAMPLES)
 _CROSSED = 0.5
 #: Rounding allows no finer part of a step.
 _FINEST = 1e-11
-#: V or A: no signal is known more exactly. A fuse's heat may pass 1 by the second number.
-_ROUNDING, _HEAT_OVERRUN = 1e-10, 1e-7
+#: A fuse's heat may pass 1 by this much.
+_HEAT_OVERRUN = 1e-8
 _AT_START = extrapolation(np.zeros(1))
 
 
@@ -114,8 +114,7 @@ def in_ranges(network: Network, step: Step, ranges: Ranges, tolerance: Floats) -
     """The ranges that diodes or the protection state for the network's voltages and currents."""
     start = ranges.probes.read(network.state)[:, None]
     values = np.concatenate([start, start + ranges.probes.read(step.changes)], axis=1)
-    overrun = np.maximum(ranges.overrun * tolerance.min(), _ROUNDING)
-    return Thresholds(values, ranges.low, ranges.high, overrun)
+    return Thresholds(values, ranges.low, ranges.high, ranges.allowed(tolerance.min()))
 
 
 def fuse_heats(fuses: Fuses, step: Step) -> Thresholds:

@@ -43,7 +43,7 @@ class Reference:
             x += [start(f"{line['name']}.I[A]"), 0.0, 0.0]
             line["blocked"] = line.get("one_way") and x[-3] <= 0
         for load in self.loads:
-            load["on"] = x[load["at"]] >= load.get("off_voltage", -math.inf)
+            load["on"] = "off_voltage" not in load or start(f"{load['name']}.P[W]") != 0
         self.x, self.t = np.array(x), 0.0
         self.named = {each["name"]: each for each in self.dgus + self.loads + self.lines}
         self.events = sorted(self.repeats(tables["event"]), key=lambda event: event["time"])
