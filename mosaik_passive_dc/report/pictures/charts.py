@@ -49,6 +49,8 @@ class Chart(NamedTuple):
     held: bool = False
     #: Whether a curve near 0 is a dead bus, which should not set the scale.
     voltages: bool = False
+    #: Whether its extremes are what the study is about, and so are shown first.
+    extremes_first: bool = False
 
     def usual_range(self) -> UsualRange | None:
         """Where the curves are for most of the time, if their extremes would flatten that."""
@@ -82,5 +84,5 @@ class Chart(NamedTuple):
                 margin = max(_MARGIN * (high - low), flat)
                 low = max(low - margin, float(lines.min()))
                 high = min(high + margin, float(lines.max()))
-                return UsualRange(low, high, preferred)
+                return UsualRange(low, high, preferred and not self.extremes_first)
         return None

@@ -57,12 +57,12 @@ def diagram(grid: GridOutline, tints: Sequence[Tint] = ()) -> Figure | None:
     drawing = _Diagram(grid, elements)
     keys = drawing.draw_buses(grey=bool(tints))
     dashed = {line.name for line in grid.lines if not line.closed}
-    if tints:
-        for tint in reversed(tints):
-            drawing.draw_tint(tint, dashed)
-    else:
+    if not tints:
         dashed |= grid.event_targets & drawing.ends.keys()
-        drawing.draw_lines(list(drawing.ends), dashed, _LINE_COLOUR, 1.2)
+    tinted = {name for tint in tints for name in tint.names}
+    drawing.draw_lines([n for n in drawing.ends if n not in tinted], dashed, _LINE_COLOUR, 1.2)
+    for tint in reversed(tints):
+        drawing.draw_tint(tint, dashed)
     if dashed:
         label = "open line" if tints else "open or switched line"
         keys[label] = Line2D([], [], color=_LINE_COLOUR, linestyle="--")
@@ -81,6 +81,7 @@ class _Diagram:
     def __init__(self, grid: GridOutline, elements: dict[str, list[str]]) -> None:
         self._elements = elements
         self._bus_of_dgu = {dgu.name: dgu.bus for dgu in grid.dgus}
+        self._markers: dict[str, str] = {}
         self._number = number = {bus: k for k, bus in enumerate(elements)}
         self.ends = {line.name: (number[line.from_bus], number[line.to_bus]) for line in grid.lines}
         self._place = positions(len(elements), list(self.ends.values()))
@@ -106,6 +107,7 @@ class _Diagram:
         keys: dict[str, Artist] = {}
         for buses, (label, marker, colour) in zip(by_kind, _KINDS, strict=True):
             if buses:
+                self._markers.update(dict.fromkeys(buses, marker))
                 self._mark(buses, marker, "0.6" if grey else colour)
                 keys[label] = Line2D([], [], color="0.6" if grey else colour, marker=marker, ls="")
         return keys
@@ -115,11 +117,12 @@ class _Diagram:
         self._ax.plot(x, y, marker, color=colour, markersize=self._marker_size)
 
     def draw_tint(self, tint: Tint, dashed: Collection[str]) -> None:
-        """Colour its lines, and the buses of its DGUs."""
+        """Colour its lines, its buses, and the buses of its DGUs."""
         lines = [name for name in tint.names if name in self.ends]
         self.draw_lines(lines, dashed, tint.colour, min(3.0, self._marker_size / 2 + 0.5))
-        if buses := [self._bus_of_dgu.get(n, n) for n in tint.names if n not in self.ends]:
-            self._mark(buses, "s", tint.colour)
+        buses = [self._bus_of_dgu.get(name, name) for name in tint.names if name not in self.ends]
+        for marker in {self._markers[bus] for bus in buses}:
+            self._mark([bus for bus in buses if self._markers[bus] == marker], marker, tint.colour)
 
     def draw_lines(
         self, lines: Sequence[str], dashed: Collection[str], colour: str, thickness: float

@@ -99,7 +99,10 @@ class RunCharts:
         voltages = key in ("V[V]", DGU_VOLTAGE)
         limits = self._findings.summary.grid.voltage_limits if voltages else None
         levels = [(limit, "voltage limit") for limit in limits or ()]
-        return Chart(label, drawn, levels, held=key.startswith("extra "), voltages=voltages)
+        # A fault's peak current and a pre-charge's voltage are what the protection acts on.
+        sensed = bool(self._findings.summary.protection) and (voltages or key == "I[A]")
+        held = key.startswith("extra ")
+        return Chart(label, drawn, levels, held=held, voltages=voltages, extremes_first=sensed)
 
     def sharing(self) -> list[Chart]:
         """With secondary control: the shares and the mean voltage, with outages shaded."""
