@@ -53,6 +53,7 @@ class RunSummary:
     excursions: list[Excursion]
     unsupplied: list[Unsupplied]
     loads: dict[str, LoadSupply]
+    interruptions: dict[str, int]
     events: list[EventMetrics]
     peak_currents: dict[str, list[float]]
     breakers: list[Breaker]
@@ -101,6 +102,7 @@ class RunSummary:
             excursions=plain.get("excursions", []),
             unsupplied=plain.get("unsupplied", []),
             loads=plain.get("loads", {}),
+            interruptions=plain.get("interruptions", {}),
             events=[_FIRST_RELEASE_EVENT | event for event in plain.get("events", ())],
             peak_currents=plain.get("peak_currents", {}),
             breakers=plain.get("breakers", []),

@@ -107,8 +107,6 @@ class LoadSupply(TypedDict):
     highest_voltage: float
     #: For how long it asked for power below its min_voltage, or while it was locked out.
     time_without_supply: float
-    #: How often that began after it had had its supply.
-    interruptions: int
 
 
 class EnergyTotals(TypedDict):
@@ -170,6 +168,8 @@ class SummaryFile(TypedDict):
     excursions: list[Excursion]
     unsupplied: list[Unsupplied]
     loads: dict[str, LoadSupply]
+    #: By load: how often it has lost a supply that it had, if ever.
+    interruptions: dict[str, int]
     events: list[EventMetrics]
     #: For each line: its current of largest size, and the time of it.
     peak_currents: dict[str, list[float]]

@@ -71,6 +71,11 @@ def summarise(recording: Recording, error: str | None) -> dict[str, Any]:
         "excursions": sorted(excursions, key=lambda each: each["start"]),
         "unsupplied": journal.unsupplied,
         "loads": _loads(meters, grid, ledger),
+        "interruptions": {
+            name: round(count)
+            for name, count in zip(grid["loads"], ledger[INTERRUPTIONS].tolist(), strict=False)
+            if count
+        },
         "events": meters.events(),
         "peak_currents": dict(zip(grid["lines"], peaks, strict=True)),
         "breakers": journal.breakers,
@@ -102,10 +107,7 @@ def _loads(meters: Meters, grid: GridTrace, ledger: Floats) -> dict[str, LoadSup
     seconds = ledger[WITHOUT_SUPPLY].tolist()
     return {
         name: LoadSupply(
-            lowest_voltage=low[bus],
-            highest_voltage=high[bus],
-            time_without_supply=seconds[k],
-            interruptions=round(ledger[INTERRUPTIONS, k]),
+            lowest_voltage=low[bus], highest_voltage=high[bus], time_without_supply=seconds[k]
         )
         for k, (name, bus) in enumerate(zip(grid["loads"], grid["load_buses"], strict=True))
     }

@@ -84,7 +84,7 @@ def test_a_cabinet_is_precharged_and_starts():
     assert results.summary["unserved"] == {"cabinet": pytest.approx(3000 * start["time"])}
     supply = results.summary["loads"]["cabinet"]
     assert supply["time_without_supply"] == pytest.approx(start["time"])
-    assert supply["interruptions"] == 0
+    assert not results.summary["interruptions"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from commands import call, write
 from grids import Here, dgu, event, feeder, grid, line, load, run
 
 import mosaik_passive_dc as mpdc
-from mosaik_passive_dc.study.cases import outage
+from mosaik_passive_dc.study.cases import base_case
 from mosaik_passive_dc.verdict.stability import Assessment, Stability
 
 
@@ -166,7 +166,8 @@ def test_unknown_stability_and_a_grid_that_does_not_settle_are_outcomes_of_their
     tables = site()
     tables["load"][0]["capacitance"] = 1.0
     with monkeypatch.context() as patched:
-        patched.setattr(outage, "_MULTIPLES", (1e-3,))
+        patched.setattr(base_case, "_TIME_CONSTANTS", 0.015)
+        patched.setattr(base_case, "_ATTEMPTS", 1)
         assert screen(tables)[1]["weak"]["severity"] == "does not settle"
     monkeypatch.setattr(Stability, "assess", lambda *_, **__: Assessment("unknown"))
     assert screen(site())[1]["weak"]["severity"] == "stability unknown"

@@ -65,7 +65,8 @@ class Ranges(NamedTuple):
 
     def allowed(self, tolerance: float) -> Floats:
         """V or A: the overruns at a tolerance of so many volts."""
-        return np.maximum(self.overrun * tolerance, _ROUNDING)
+        allowed: Floats = np.maximum(self.overrun * tolerance, _ROUNDING)
+        return allowed
 
     def margins(self, states: Floats) -> Floats:
         """How far each signal is within its range, in each column of states."""

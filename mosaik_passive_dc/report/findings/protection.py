@@ -85,7 +85,7 @@ def _fates(summary: RunSummary) -> dict[str, str]:
         supply = summary.loads[name]
         if name in lost:
             fates[name] = LOST
-        elif supply["interruptions"]:
+        elif name in summary.interruptions:
             fates[name] = INTERRUPTED
         else:
             fates[name] = LATE if supply["time_without_supply"] else RODE_THROUGH

@@ -100,11 +100,11 @@ def run_short(base: BaseCase, ohms: float, values: dict[str, Any]) -> Short:
     unsupplied.update(
         load.name
         for load, least in zip(scenario.loads, zone.layout.min_voltage, strict=False)
-        if run.loads[load.name]["interruptions"] and results[f"{load.bus}.V[V]"][-1] < least
+        if load.name in run.interruptions and results[f"{load.bus}.V[V]"][-1] < least
     )
     lost = [load for load in healthy if load in unsupplied]
     needlessly = [load for load in lost if load in zone.spared]
-    interrupted = [x for x in healthy if run.loads[x]["interruptions"] and x not in unsupplied]
+    interrupted = [x for x in healthy if x in run.interruptions and x not in unsupplied]
     applies = {
         "failed": run.error,
         "no supply": not (zone.has_dgu or zone.is_fed(set())),
