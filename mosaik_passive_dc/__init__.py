@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mosaik_passive_dc.simulators.secondary.central import CentralSimulator
     from mosaik_passive_dc.simulators.secondary.consensus import ConsensusSimulator
     from mosaik_passive_dc.simulators.secondary.link import LinkSimulator
+    from mosaik_passive_dc.study.live.run import start
     from mosaik_passive_dc.study.recording import record
     from mosaik_passive_dc.study.results import Results, load_results
     from mosaik_passive_dc.study.running import run
@@ -55,6 +56,7 @@ __all__ = [
     "run",
     "scenario_from_dict",
     "screen",
+    "start",
     "sweep",
 ]
 
@@ -78,6 +80,7 @@ _HOMES = {
     "run": "study.running",
     "scenario_from_dict": "formats.scenario_tables",
     "screen": "study.screening",
+    "start": "study.live.run",
     "sweep": "study.sweeping",
 }
 

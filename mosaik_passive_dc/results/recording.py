@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import signal
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -135,6 +136,22 @@ class Recording:
             if self._progress:
                 self._progress(self.clock.seconds(self.tick))
         self._extras = list(extras)
+
+    def add_warnings(self, network: NetworkTrace, sources: Mapping[str, SourceTrace]) -> None:
+        """Take nothing of an exchange but its warnings and its time."""
+        self.tick = network["step"]["end"] if "step" in network else self.tick
+        for notes in (network["notes"], *(trace["notes"] for trace in sources.values())):
+            for note in notes:
+                if note["kind"] == "warning":
+                    self.journal.warn(note["text"])
+
+    def snapshot(self) -> Recording:
+        """A copy that can be summed up, which adds warnings, while this one goes on."""
+        self.flush()
+        other = copy.copy(self)
+        other.journal, other.table = self.journal.silent_copy(), RowTable(self.table.width)
+        other.table.append(self.table.rows(0, len(self.table)))
+        return other
 
     def _begin(self, network: NetworkTrace, sources: Mapping[str, SourceTrace]) -> None:
         grid, subject = network["grid"], self.subject

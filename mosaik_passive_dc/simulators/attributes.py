@@ -7,8 +7,9 @@ import math
 import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.dynamics.exchange.notes import Notes
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.refusals import show
@@ -18,8 +19,25 @@ from mosaik_passive_dc.simulators.schedule import Setting
 PORT, DRIVE, TRACE = "port", "drive", "trace"
 #: A group's measurements and setpoints, and all buses' islands, as packed arrays.
 READINGS, SETPOINTS, ISLANDS = "readings", "setpoints", "islands"
+#: The commands of a live run.
+COMMANDS = "commands"
 RECORDER = "PassiveDCRecorder"
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
+
+
+class Command(NamedTuple):
+    """At this tick, a live run's script has set one key of these elements."""
+
+    tick: int
+    key: str
+    names: tuple[str, ...]
+    values: Floats
+
+    @property
+    def settings(self) -> list[Setting]:
+        """One for each element."""
+        pairs = zip(self.names, self.values.tolist(), strict=True)
+        return [Setting(name, self.key, value) for name, value in pairs]
 
 
 def number(value: object) -> float:

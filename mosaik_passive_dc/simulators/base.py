@@ -16,8 +16,15 @@ from mosaik_passive_dc.dynamics.exchange.notes import Note, Notes
 from mosaik_passive_dc.errors import GridWarning, InputError
 from mosaik_passive_dc.model.refusals import show, validated
 from mosaik_passive_dc.model.slips import value_warnings, wrong_keys
-from mosaik_passive_dc.simulators.attributes import Inbox, Inputs, Model, not_negative
-from mosaik_passive_dc.simulators.schedule import Profile, Schedule, Scheduled
+from mosaik_passive_dc.simulators.attributes import (
+    COMMANDS,
+    Command,
+    Inbox,
+    Inputs,
+    Model,
+    not_negative,
+)
+from mosaik_passive_dc.simulators.schedule import Profile, Schedule, Scheduled, Setting
 from mosaik_passive_dc.simulators.scheduler.access import OURS, Scheduler, ask_for_world
 from mosaik_passive_dc.simulators.scheduler.taps import Tap
 from mosaik_passive_dc.simulators.timing import InputTiming
@@ -53,6 +60,8 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
         self._scheduler: Scheduler | None = None
         self._request: dict[str, str] = {}
         self._taps: list[Tap] = []
+        #: By entity: the tick of the last commands that it has taken from a live run.
+        self._commanded: dict[str, int] = {}
         self._timing: InputTiming | None = None
 
     def init(self, sid: str, time_resolution: float = 1.0, **settings: Any) -> Any:
@@ -155,6 +164,19 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
             for attribute, values in attributes.items():
                 if attribute not in model.messages:
                     self._inbox.put(self._clock.seconds(time), eid, attribute, model, values)
+
+    def _new_commands(self, inputs: Inputs, eid: str) -> list[Command]:
+        """Those of a live run for this entity. mosaik repeats them until there are others."""
+        by_sender = inputs.get(eid, {}).get(COMMANDS)
+        if not by_sender:
+            return []
+        (sent,), taken = by_sender.values(), self._commanded.get(eid, -1)
+        if new := [command for command in sent if command.tick > taken]:
+            self._commanded[eid] = new[-1].tick
+        return new
+
+    def _commanded_settings(self, inputs: Inputs, eid: str) -> list[Setting]:
+        return [each for command in self._new_commands(inputs, eid) for each in command.settings]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> dict[str, dict[str, object]]:
         """Return the outputs at the present time."""

@@ -23,6 +23,7 @@ from mosaik_passive_dc.model.elements import DGU, Converter, MatrixNode, Named
 from mosaik_passive_dc.model.fields import GROUP_ID, NotNegative, Volts, to_flag
 from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.simulators.attributes import (
+    COMMANDS,
     DRIVE,
     PORT,
     READINGS,
@@ -67,7 +68,7 @@ class DGUSimulator(Simulator):
                 "I_min[A]": Input("min_current"),
                 _COMMAND: Input("command"),
             },
-            DRIVE,
+            (DRIVE, COMMANDS),
             (PORT, TRACE),
         ),
         "Node": Model(MatrixNode.model_fields, (*TERMINALS, "U[V]"), _TUNING, DRIVE, (PORT, TRACE)),
@@ -75,11 +76,13 @@ class DGUSimulator(Simulator):
             _Custom.model_fields,
             (*TERMINALS, "I_filter[A]", "limited"),
             _SETPOINT,
-            DRIVE,
+            (DRIVE, COMMANDS),
             (PORT, TRACE),
         ),
         # Many DGUs that are stepped as arrays and share one message.
-        "Group": Model(("dgus",), message_input=(DRIVE, SETPOINTS), hidden=(PORT, TRACE, READINGS)),
+        "Group": Model(
+            ("dgus",), message_input=(DRIVE, SETPOINTS, COMMANDS), hidden=(PORT, TRACE, READINGS)
+        ),
     }
 
     def __init__(self) -> None:
@@ -170,39 +173,41 @@ class DGUSimulator(Simulator):
         for eid, channel in self._channels.items():
             if channel.next == time:
                 arrived = inputs.get(eid, {})
-                drive = self._drive(eid, channel, arrived.get(DRIVE, {}))
+                drive = self._drive(eid, channel, arrived)
                 if channel.follow(time, drive):
                     self._warn_of_lost_inputs(time, exact=[_COMMAND])
                     for setpoints in arrived.get(SETPOINTS, {}).values():
                         channel.steer(unpack(setpoints))
                     channel.change(samples + self._inbox.take(channel.positions), announced=False)
+                    for command in self._new_commands(inputs, eid):
+                        channel.obey(command)
                     channel.change(events, announced=True)
                 channel.answer(drive)
             following = min(following, channel.next)
         return following
 
-    def _drive(self, eid: str, channel: Channel, by_sender: Mapping[str, Any]) -> Drive:
+    def _drive(self, eid: str, channel: Channel, arrived: Mapping[str, Any]) -> Drive:
         """The network's message for a channel."""
-        if len(by_sender) != 1:
+        if len(by_sender := arrived.get(DRIVE, {})) != 1:
             raise _unconnected(eid)
         ((sender, by_name),) = by_sender.items()
         drive: Drive = by_name[channel.group.names[0]]
         if "start" in drive:
-            self._learn_wiring(channel, network_sid=sender.partition(".")[0])
+            self._learn_wiring(channel, sender.partition(".")[0], live=COMMANDS in arrived)
         return drive
 
-    def _learn_wiring(self, channel: Channel, network_sid: str) -> None:
+    def _learn_wiring(self, channel: Channel, network_sid: str, *, live: bool) -> None:
         # mosaik does not say which way a connection runs, so any outsider counts.
         has_outsider = any(
             kind != RECORDER and not other.startswith(f"{network_sid}.")
             for other, kind in channel.neighbours.items()
         )
         has_input = any(tap.entity in channel.positions for tap in self._taps)
-        channel.steered = self._schedule.has_inputs or has_outsider or has_input
+        channel.steered = self._schedule.has_inputs or has_outsider or has_input or live
         commanded = {tap.entity for tap in self._taps if tap.attribute == _COMMAND}
         for source in channel.group.sources:
             has_controller = source.name in commanded if self._scheduler else channel.steered
-            if source.external and not has_controller:
+            if source.external and not (has_controller or live):
                 raise InputError(
                     f'{source.name}: controller = "external" needs another simulator on '
                     f"{_COMMAND}; connect one in a world of your own, or choose another controller."

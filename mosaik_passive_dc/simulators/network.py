@@ -18,6 +18,7 @@ from mosaik_passive_dc.model.fields import GRID_ID, to_flag
 from mosaik_passive_dc.model.refusals import refuse, validated
 from mosaik_passive_dc.model.scenario import Integration
 from mosaik_passive_dc.simulators.attributes import (
+    COMMANDS,
     DRIVE,
     ISLANDS,
     PORT,
@@ -77,7 +78,9 @@ class NetworkSimulator(Simulator):
         ),
         # Creates many elements in one call, and carries the messages of whole groups of DGUs.
         "Grid": Model(
-            ("buses", "loads", "lines", "levels"), message_input=PORT, hidden=(DRIVE, ISLANDS)
+            ("buses", "loads", "lines", "levels"),
+            message_input=(PORT, COMMANDS),
+            hidden=(DRIVE, ISLANDS),
         ),
     }
 
@@ -139,7 +142,8 @@ class NetworkSimulator(Simulator):
         schedule = self._schedule
         if self._run.step:
             self._warn_of_lost_inputs(time)
-            self._run.change(schedule.samples(time) + self._inbox.take(), schedule.due(time))
+            given = self._inbox.take() + self._commanded_settings(inputs, GRID_ID)
+            self._run.change(schedule.samples(time) + given, schedule.due(time))
         self._next, drives = self._run.plan(schedule.next_tick)
         self._drives = {}
         for link, drive in zip(self._links, drives, strict=True):

@@ -37,9 +37,11 @@ class Sink(Protocol):
 class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
     """Time-based, so that it steps once for each exchange and for nothing else."""
 
-    def __init__(self, sink: Sink, network: str, extras: Sequence[str]) -> None:
+    def __init__(
+        self, sink: Sink, network: str, extras: Sequence[str], outputs: Sequence[str] = ()
+    ) -> None:
         """`network` is the full id of the entity with its trace, and `extras` are columns."""
-        model = {"public": True, "params": [], "attrs": [], "any_inputs": True}
+        model = {"public": True, "params": [], "attrs": list(outputs), "any_inputs": True}
         super().__init__({"type": "time-based", "models": {RECORDER: model}, OURS: True})
         self._sink = sink
         self._network = network

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import mosaik
 from mosaik.starters import PythonStarter
@@ -19,7 +20,7 @@ from mosaik_passive_dc.errors import GridWarning, InputError, RunError
 from mosaik_passive_dc.results.recording import Listeners, Recording
 from mosaik_passive_dc.results.summing import summarise
 from mosaik_passive_dc.simulators.attributes import RECORDER, TRACE
-from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder
+from mosaik_passive_dc.simulators.recorder import EXTRA, Recorder, Sink
 from mosaik_passive_dc.simulators.scheduler.access import Scheduler
 from mosaik_passive_dc.study.output.writer import Writer
 from mosaik_passive_dc.study.record_arguments import (
@@ -35,6 +36,8 @@ from mosaik_passive_dc.study.world.plugs import introduce
 
 #: The most loops that the verdict names, and the most simulators in one.
 _MAX_NAMED = 3
+#: Makes a recorder from its sink, the network's entity and the extra columns.
+RecorderFactory = Callable[[Sink, str, Sequence[str]], Recorder]
 
 
 def record(
@@ -76,6 +79,7 @@ class Attachment:
         report: bool,
         *,
         own_world: bool,
+        recorder: RecorderFactory = Recorder,
     ) -> None:
         """`own_world` is that of `run`, which reports failures, and has given no warning yet."""
         chosen = None if entities is None else listed_entities(entities)
@@ -88,17 +92,19 @@ class Attachment:
         self._cause: str | None = None
         self._scheduler: Scheduler | None = None
         self._own_world = own_world
+        #: Whether a live run's script has given any command.
+        self.commanded = False
 
         sid = f"Recorder-{len(world.entity_graph)}"
-        starter = PythonStarter(Recorder, args=(self, grid.bus.full_id, subject.extra))
-        recorder = getattr(world.start(starter, sid), RECORDER)()
-        introduce(world, recorder)
+        starter = PythonStarter(recorder, args=(self, grid.bus.full_id, subject.extra))
+        self.entity = getattr(world.start(starter, sid), RECORDER)()
+        introduce(world, self.entity)
         for entity in (grid.bus, *(carrier for carrier, _ in grid.carriers)):
-            world.connect(entity, recorder, TRACE)
+            world.connect(entity, self.entity, TRACE)
         with warnings.catch_warnings():  # The recorder holds a value that comes only at times.
             warnings.filterwarnings("ignore", "A connection between the non-persistent")
             for k, (entity, attribute) in enumerate(pairs):
-                world.connect(entity, recorder, (attribute, f"{EXTRA}{k}"))
+                world.connect(entity, self.entity, (attribute, f"{EXTRA}{k}"))
         self._own = grid.simulators | {sid}
         self._writer = None if folder is None else Writer(folder, report)
         self._recording = Recording(subject, Clock(world.time_resolution), listeners, self._writer)
@@ -117,15 +123,25 @@ class Attachment:
                 why = self._cause if self._failure() else "Call results() after world.run."
                 raise RunError(f"Nothing has been recorded. {why or self.explain(None)}")
             self.stop(self.explain(sys.exception()))
-            recording.subject.repeatable &= self._ran_alone()
-            summary = summarise(recording, None if recording.complete else self._cause)
-            summary["verdict"] += self._caveat()
+            summary = self._summary(recording, self._cause)
             self._results = Results(recording.columns, recording.table, summary)
             if self._writer:
                 self._writer.finish(self._results)
             if not (recording.complete or self._own_world):  # mosaik may have returned normally.
                 warnings.warn(f"The results are incomplete. {self._cause}", GridWarning, 2)
         return self._results
+
+    def snapshot(self, cause: str) -> Results:
+        """The results so far of a world that waits, and may go on."""
+        recording = self._recording.snapshot()
+        summary = copy.deepcopy(self._summary(recording, cause))
+        return Results(recording.columns, recording.table, summary)
+
+    def _summary(self, recording: Recording, cause: str | None) -> dict[str, Any]:
+        recording.subject.repeatable &= self._ran_alone() and not self.commanded
+        summary = summarise(recording, None if recording.complete else cause)
+        summary["verdict"] += self._caveat()
+        return summary
 
     def _caveat(self) -> str:
         """A loop from its outputs to its inputs can make even a certified grid unstable."""
@@ -139,6 +155,8 @@ class Attachment:
         ]
         if others := sorted(wiring.simulators_in_a_loop_with(network) - self._own - grid):
             loops.append(f"through {_first_few(others, ', ')}")
+        if self.commanded:
+            loops.append("through the script's commands")
         if not loops:
             return ""
         named = _first_few(loops, ", or ")

@@ -221,6 +221,17 @@ class StabilityCheck:
             self._notes.append({"kind": "collapse"})
             self._threat = None
 
+    def collapsed(self, circuit: Circuit, voltages: Floats) -> list[str]:
+        """The current and power loads that had a supply, have a DGU, and are under min_voltage."""
+        layout, sinks = circuit.layout, circuit.sinks
+        low = voltages[sinks.bus] < sinks.min_voltage[:, 0]
+        self._ever_supplied[sinks.loads] |= ~low
+        if not low.any():
+            return []
+        fed = circuit.fed_from(layout.dgu_bus[self.curves.delivering])[sinks.bus]
+        sunk = sinks.loads[low & fed & sinks.consumes & self._ever_supplied[sinks.loads]]
+        return [layout.load_name(k) for k in sunk.tolist()]
+
     def check_loads(
         self, circuit: Circuit, times: Floats, voltages: Floats, elapsed: Floats
     ) -> None:

@@ -40,6 +40,8 @@ class StabilityMonitor:
     ) -> None:
         self._network, self._check, self._notes = network, check, notes
         self._switchgear = switchgear
+        #: The loads that have sunk below their min_voltage by now, although a DGU feeds them.
+        self.collapsed: list[str] = []
         #: An equilibrium that the protection may prevent, and which so is not checked yet.
         self._postponed: Prospect | None = None
         #: s: when an equilibrium was last looked for.
@@ -176,6 +178,9 @@ class StabilityMonitor:
             times = network.clock.seconds(ticks)
             self._check.check_loads(circuit, times, voltages, elapsed[accurate])
             self._check.check_collapse(network.layout, network.time, network.voltages)
+            self.collapsed = self._check.collapsed(circuit, network.voltages)
+        elif self.collapsed:
+            self.collapsed = []
 
     def before_event(self) -> None:
         """Note which loads the last event has left without supply."""

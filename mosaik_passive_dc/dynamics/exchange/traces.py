@@ -71,6 +71,10 @@ class NetworkTrace(TypedDict):
     ledger: NotRequired[Packed]
     #: The label of each bus's island, when it has changed.
     islands: NotRequired[Packed]
+    #: With that: for each line, whether it conducts.
+    conducting: NotRequired[Packed]
+    #: With a step: the loads that have sunk below their min_voltage although a DGU feeds them.
+    collapsed: NotRequired[list[str]]
 
 
 class SourceTrace(TypedDict):

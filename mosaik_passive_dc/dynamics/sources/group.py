@@ -37,8 +37,9 @@ from mosaik_passive_dc.errors import InputError
 _EVENT_KEYS = ("enabled", "control_cost")
 #: Of many setpoints that change together, so many are named in notes.
 _MOST_NAMED = 10
-#: The keys that can be on a ramp. A "shift" is what the scenario has added to the first setpoint.
-_RAMPED_KEYS = ("setpoint", "shift", "max_current", "min_current")
+#: The keys that can be on a ramp. Under secondary control the scenario sets a "goal", and the
+#: setpoint moves by as much as that does, so that it keeps its correction.
+_RAMPED_KEYS = ("setpoint", "goal", "max_current", "min_current")
 #: Sets one key of the source at a position, over so many ticks.
 SourceChange = tuple[int, str, float, int]
 
@@ -53,7 +54,7 @@ class SourceGroup:
         self.stepper, self.state, self.log, self.limits = stepper, stepper.state, log, log.limits
         self._external = np.array([each.external for each in sources])
         self._readings: Floats | None = None
-        self._shifts = np.zeros(len(sources))
+        self._goals = self.state.setpoints.copy()
         self._ramps = Ramps((len(_RAMPED_KEYS), len(sources)), self.state.clock)
         #: What has changed the sources since their last port, and their names.
         self._disturbance: Disturbance | None = None
@@ -64,6 +65,11 @@ class SourceGroup:
         """The outputs that the rows of `readings` hold."""
         own = self.stepper.attributes
         return (*own, "SOC") if self.limits.batteries.any else own
+
+    @property
+    def ramping(self) -> bool:
+        """Whether a setpoint or a limit is on a ramp."""
+        return bool(self._ramps.count)
 
     def offer(self) -> Offer:
         """What the network needs before the first step."""
@@ -126,7 +132,7 @@ class SourceGroup:
 
     def _ramped_values(self) -> Floats:
         of_limits = map(self.limits.get, _RAMPED_KEYS[2:])
-        return np.array([self.state.setpoints, self._shifts, *of_limits])
+        return np.array([self.state.setpoints, self._goals, *of_limits])
 
     def _follow_ramps(self) -> None:
         """Move the values that are on a ramp to the present."""
@@ -134,15 +140,15 @@ class SourceGroup:
         values, ended = self._ramps.move(self._ramped_values(), state.now)
         for row, k in moving:
             self._set(k, _RAMPED_KEYS[row], values[row, k], state.time)
-        if any(_RAMPED_KEYS[row] not in ("setpoint", "shift") for row, _ in moving):
+        if any(_RAMPED_KEYS[row] not in ("setpoint", "goal") for row, _ in moving):
             self._refresh_limits(state.time)
         if ended:
             self._share_rates()
             self._disturb("input", [])
 
     def _share_rates(self) -> None:
-        setpoint, shift, *of_limits = self._ramps.rates
-        rates = np.array([np.where(self._external, 0.0, setpoint + shift), *of_limits])
+        setpoint, goal, *of_limits = self._ramps.rates
+        rates = np.array([np.where(self._external, 0.0, setpoint + goal), *of_limits])
         self.state.rates = rates if self._ramps.count else None
 
     @property
@@ -189,7 +195,7 @@ class SourceGroup:
                 self._command(k, value)
             elif not ticks and self._set(k, key, value, time):
                 self._disturb("event" if key in _EVENT_KEYS else "input", [self.names[k]])
-                limits_due |= key not in ("setpoint", "shift")
+                limits_due |= key not in ("setpoint", "goal")
                 if key == "enabled" and not announced:
                     what = f"{self.names[k]}: enabled = {str(bool(value)).lower()}"
                     self.notes.append({"kind": "switch", "tick": self.state.now, "what": what})
@@ -224,11 +230,11 @@ class SourceGroup:
         """Return whether it is a change."""
         if key == "control_cost":
             return self._retune(k, value, time)
-        if key not in ("setpoint", "shift"):
+        if key not in ("setpoint", "goal"):
             return self.limits.set(k, key, value)
         state, old = self.state, self.state.setpoints[k]
-        if key == "shift":
-            value, self._shifts[k] = old + (value - self._shifts[k]), value
+        if key == "goal":
+            value, self._goals[k] = old + (value - self._goals[k]), value
         state.setpoints[k] = value
         if not self._external[k]:
             state.references[k] = state.setpoints[k]

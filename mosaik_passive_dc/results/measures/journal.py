@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable
 
@@ -55,6 +56,12 @@ class Journal:
         self.operated: set[int] = set()
         #: For each DGU: the times from which a cause, or none, has held it.
         self.holds: dict[str, list[tuple[float, Cause | None]]] = {}
+
+    def silent_copy(self) -> Journal:
+        """One with a list of warnings of its own, and no listener."""
+        other = copy.copy(self)
+        other._listener, other.warnings = None, list(self.warnings)
+        return other
 
     def warn(self, text: str) -> None:
         """Add a warning."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,29 @@ from mosaik_passive_dc.results.outline import SourceOutline
 #: The second signal is `_ONE` for a column that is a signal itself.
 _Recipe = tuple[str, str, int, int, float]
 _ONE = -1
+
+
+class Recipes(dict[str, tuple[int, int, float]]):
+    """By column: its two signals and its factor."""
+
+    def add(self, column: str, signal: int) -> None:
+        """A column that is a signal itself."""
+        self[column] = signal, _ONE, 1.0
+
+    def maker(self, columns: Sequence[str]) -> Callable[[Floats], Floats]:
+        """The function that gives these columns from rows of signals."""
+        table = np.array([self[column] for column in columns]).reshape(-1, 3)
+        products = np.flatnonzero(table[:, 1] != _ONE)
+        first, second = table[:, 0].astype(np.intp), table[products, 1].astype(np.intp)
+        factors = table[products, 2]
+
+        def make(rows: Floats) -> Floats:
+            values = rows.take(first, axis=1)
+            if len(products):
+                values[:, products] *= factors * rows[:, second]
+            return values + 0.0  # This turns −0.0 into 0.0.
+
+        return make
 
 
 class Signals:
@@ -99,20 +122,22 @@ class Signals:
         """Keep the columns of these elements that match a pattern. `nodes` have no filter."""
         if not any("*" in pattern for pattern in patterns):  # A large grid often records little.
             names = {name for name, _ in map(split_column, patterns) if name in names}
-        recipes = {
-            f"{name}.{attribute}": (first, second, factor)
-            for name, attribute, first, second, factor in self._recipes(dgus)
-            if name in names and not (attribute == "I_filter[A]" and name in nodes)
-        }
+        recipes = self.recipes(dgus, nodes, names)
         columns = select(patterns, recipes)
-        first, second, self._factors = np.array([recipes[c] for c in columns]).reshape(-1, 3).T
-        self._first = first.astype(np.intp)
-        self._products = np.flatnonzero(second != _ONE)
-        self._second = second[self._products].astype(np.intp)
+        #: Gives the chosen columns from rows of signals.
+        self.columns = recipes.maker(columns)
         return columns
 
-    def columns(self, rows: Floats) -> Floats:
-        """The chosen columns of rows of signals."""
-        values = rows[:, self._first]
-        values[:, self._products] *= self._factors[self._products] * rows[:, self._second]
-        return values + 0.0  # This turns −0.0 into 0.0.
+    def recipes(
+        self,
+        dgus: Sequence[SourceOutline],
+        nodes: Collection[str] = (),
+        names: Collection[str] | None = None,
+    ) -> Recipes:
+        """Those of the columns of these elements, or of all."""
+        return Recipes(
+            (f"{name}.{attribute}", (first, second, factor))
+            for name, attribute, first, second, factor in self._recipes(dgus)
+            if (names is None or name in names)
+            and not (attribute == "I_filter[A]" and name in nodes)
+        )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Floats
+from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.devices.device import FILTER_CURRENT, VOLTAGE
 from mosaik_passive_dc.devices.limits import FREE
 from mosaik_passive_dc.dynamics.exchange.messages import Drive, Packed, Port, pack
@@ -15,6 +15,7 @@ from mosaik_passive_dc.dynamics.exchange.traces import SourceTrace
 from mosaik_passive_dc.dynamics.sources.group import SourceGroup
 from mosaik_passive_dc.errors import InputError, RunError
 from mosaik_passive_dc.model.refusals import suggest
+from mosaik_passive_dc.simulators.attributes import Command
 from mosaik_passive_dc.simulators.schedule import Setting
 
 TERMINALS = ("V[V]", "I_out[A]", "P_out[W]")
@@ -36,6 +37,8 @@ class Channel:
         self._trace: SourceTrace | None = None
         #: The setpoints as secondary control last sent them.
         self._sent_setpoints: Floats | None = None
+        #: The names in the last command, and their positions.
+        self._last_named: tuple[tuple[str, ...], Ints] = (), np.zeros(0, dtype=np.intp)
 
     def follow(self, tick: int, drive: Drive) -> bool:
         """Move to this exchange. Return whether changes may act now."""
@@ -47,6 +50,21 @@ class Channel:
         known = self.group.state.setpoints if self._sent_setpoints is None else self._sent_setpoints
         self.group.steer(setpoints, np.flatnonzero(setpoints != known))
         self._sent_setpoints = setpoints
+
+    def obey(self, command: Command) -> None:
+        """Apply a live run's command. Setpoints, which come in every period, go as an array."""
+        if command.key == "setpoint" and not self.group.ramping:
+            at, setpoints = self._positions_of(command.names), self.group.state.setpoints.copy()
+            changed = at[setpoints[at] != command.values]
+            setpoints[at] = command.values
+            self.group.steer(setpoints, changed)
+        else:
+            self.change(command.settings, announced=False)
+
+    def _positions_of(self, names: tuple[str, ...]) -> Ints:
+        if names != self._last_named[0]:
+            self._last_named = names, np.array([self.positions[name] for name in names])
+        return self._last_named[1]
 
     def change(self, settings: Sequence[Setting], *, announced: bool) -> None:
         """Apply the settings that are its own. `announced` ones are a scenario's events."""

@@ -74,6 +74,9 @@ class NetworkOutputs:
             trace["ledger"] = pack(network.ledger.rows)
         if circuit.islands is not self._islands:
             trace["islands"], self._islands = pack(circuit.islands), circuit.islands
+            trace["conducting"] = pack(circuit.closed)
+        if collapsed := self._run.monitor.collapsed:
+            trace["collapsed"] = collapsed
 
     def _grid_trace(self) -> GridTrace:
         run, inventory, layout = self._run, self._run.inventory, self._run.network.layout

@@ -68,7 +68,7 @@ class NetworkRun:
         skipping = clock.seconds(controller.longest) if self._skips else None
         self._until = until
         self._switchgear = switchgear = Switchgear(network, notes, settings.max_steps, until)
-        self._monitor = monitor = StabilityMonitor(
+        self.monitor = monitor = StabilityMonitor(
             network, switchgear, check, steady, skipping, notes
         )
         self.integrator = Integrator(
@@ -85,7 +85,7 @@ class NetworkRun:
                 raise RunError(port["failure"])
         self.now, self.step = tick, self.integrator.advance(tick, ports)
         if self.step:
-            self._monitor.check_step(self.step)
+            self.monitor.check_step(self.step)
 
     def change(self, inputs: Sequence[Setting], events: Sequence[Setting]) -> None:
         """At a step boundary: the protection acts, then inputs, and events have the last word."""
@@ -102,8 +102,8 @@ class NetworkRun:
 
     def _let_protection_act(self) -> None:
         if changes := self._switchgear.update():
-            self._monitor.protection_acts()
-            self._monitor.before_event()
+            self.monitor.protection_acts()
+            self.monitor.before_event()
             self.network.change(changes)
             self.integrator.disturb("event", [])
 
@@ -116,7 +116,7 @@ class NetworkRun:
         ]
         is_event = bool(events or switched or any(each.key == DGU_EVENT for each in inputs))
         if is_event:
-            self._monitor.before_event()
+            self.monitor.before_event()
         for what in switched:
             self.notes.append({"kind": "switch", "tick": self.now, "what": what})
         own = self.inventory.changes(each for each in (*inputs, *events) if each.key != DGU_EVENT)
@@ -140,5 +140,5 @@ class NetworkRun:
             for drive, start in zip(drives, self._starts, strict=True):
                 drive["start"] = start | {"watch_states": self._skips}
         if following >= self._until:
-            self._monitor.conclude()
+            self.monitor.conclude()
         return following, drives

@@ -21,6 +21,7 @@ from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.fields import to_flag
 from mosaik_passive_dc.model.refusals import validated
 from mosaik_passive_dc.simulators.attributes import (
+    COMMANDS,
     ISLANDS,
     READINGS,
     SETPOINTS,
@@ -58,7 +59,9 @@ def array_models(
             message_input=(READINGS, *group_inputs),
             hidden=(SETPOINTS,),
         ),
-        "Team": Model(("buses", "links"), message_input=(ISLANDS, *team_inputs), hidden=(MESSAGE,)),
+        "Team": Model(
+            ("buses", "links"), message_input=(ISLANDS, COMMANDS, *team_inputs), hidden=(MESSAGE,)
+        ),
     }
 
 
@@ -134,7 +137,8 @@ class SecondarySimulator(Simulator, Generic[M]):
             for key in (*Readings._fields, self.EXTRA_KEY):
                 self._measured[key] = np.full(len(self._parameters), np.nan)
         # A scenario's events and profiles move the arrays `setpoint` and `base` of `Members`.
-        for name, key, volts, _ in self._schedule.samples(time) + self._schedule.due(time):
+        goals = self._commanded_settings(inputs, TEAM_ID) + self._schedule.samples(time)
+        for name, key, volts, _ in goals + self._schedule.due(time):
             getattr(self._members, key)[self._positions[name]] = volts
         readings = self._read(time, inputs)
         # Unstable gains can overflow, and NumPy's warnings would only hide the run's own error.

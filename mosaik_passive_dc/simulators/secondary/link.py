@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -16,7 +16,7 @@ from mosaik_passive_dc.dynamics.exchange.messages import pack, unpack
 from mosaik_passive_dc.errors import InputError
 from mosaik_passive_dc.model.fields import Flag, NotNegative, Number, Seconds, Table, to_flag
 from mosaik_passive_dc.model.refusals import validated
-from mosaik_passive_dc.simulators.attributes import Input, Inputs, Model
+from mosaik_passive_dc.simulators.attributes import COMMANDS, Input, Inputs, Model
 from mosaik_passive_dc.simulators.base import Entity, Simulator
 
 SENT = "sent"
@@ -47,6 +47,8 @@ class _Bundle:
     columns: Ints
     #: A column for each link.
     delivered: Floats
+    #: What may change the table of one step's messages. It returns which of them go on.
+    intercept: Callable[[float, Floats], Bools] | None
 
 
 class _Batch(NamedTuple):
@@ -54,7 +56,7 @@ class _Batch(NamedTuple):
 
     #: For each link, whether its message has not been lost.
     intact: Bools
-    #: By entity, what it was sent.
+    #: By entity, what it was sent. For a bundle that is a table with a column for each link.
     values: dict[str, object]
 
 
@@ -67,12 +69,15 @@ class LinkSimulator(Simulator):
 
     MODELS: ClassVar[Mapping[str, Model]] = {
         "Link": Model(
-            _LinkSettings.model_fields, (DELIVERED, AGE), {"up": Input("up", to_flag)}, SENT
+            _LinkSettings.model_fields,
+            (DELIVERED, AGE),
+            {"up": Input("up", to_flag)},
+            (SENT, COMMANDS),
         ),
         # For `build`: many links with the same settings.
         "Bundle": Model(
-            (*_LinkSettings.model_fields, "links", "columns"),
-            message_input=SENT,
+            (*_LinkSettings.model_fields, "links", "columns", "intercept"),
+            message_input=(SENT, COMMANDS),
             hidden=(DELIVERED, AGE),
         ),
     }
@@ -92,6 +97,7 @@ class LinkSimulator(Simulator):
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
         names, columns = params.pop("links", None), params.pop("columns", None)
+        intercept = params.pop("intercept", None)
         settings = validated(_LinkSettings, params, model)
         entity = self._register(settings.name, model)
         first = len(self._settings)
@@ -101,7 +107,7 @@ class LinkSimulator(Simulator):
         else:
             initial = unpack(settings.initial).reshape(-1, len(names)).copy()
             links = slice(first, first + len(names))
-            self._bundles[settings.name] = _Bundle(links, np.array(columns), initial)
+            self._bundles[settings.name] = _Bundle(links, np.array(columns), initial, intercept)
         for position, name in enumerate(names, first):
             self._positions[name] = position
             self._settings.append(settings)
@@ -132,7 +138,8 @@ class LinkSimulator(Simulator):
             self._start()
         self._now = time
         self._collect(time, inputs)
-        for name, _, up, _ in self._inbox.take() + self._schedule.due(time):
+        commanded = [each for eid in inputs for each in self._commanded_settings(inputs, eid)]
+        for name, _, up, _ in self._inbox.take() + commanded + self._schedule.due(time):
             self._switch(slice(None) if name == ALL else self._positions[name], up)
         self._in_transit.appendleft(self._new_batch(inputs))
         for delay, links in self._links_by_delay.items():
@@ -160,14 +167,20 @@ class LinkSimulator(Simulator):
                 raise InputError(f"{name}: {SENT} comes from {senders}; use two links.")
             if by_sender:
                 (values[name],) = by_sender.values()
+        for name in self._bundles.keys() & values.keys():
+            bundle = self._bundles[name]
+            values[name] = table = unpack(values[name]).reshape(len(bundle.delivered), -1)[
+                :, bundle.columns
+            ]
+            if bundle.intercept:
+                intact[bundle.links] &= bundle.intercept(self._clock.seconds(self._now), table)
         return _Batch(intact, values)
 
     def _deliver(self, arrived: Bools, values: Mapping[str, Any], sent_at: int) -> None:
         self._sent_at[arrived] = sent_at
         for name, value in values.items():
             if bundle := self._bundles.get(name):
-                sent = unpack(value).reshape(len(bundle.delivered), -1)[:, bundle.columns]
-                np.copyto(bundle.delivered, sent, where=arrived[bundle.links])
+                np.copyto(bundle.delivered, value, where=arrived[bundle.links])
             elif arrived[self._positions[name]]:
                 self._delivered[name] = value
 

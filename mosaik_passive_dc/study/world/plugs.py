@@ -33,8 +33,11 @@ class Grid:
     scenario: Scenario | None = None
     warnings: list[str] = field(default_factory=list)
     simulators: set[str] = field(default_factory=set)
-    #: Whether a user's law or source has replaced a part of that scenario.
+    #: Whether a user's law, source or `intercept` has replaced a part of that scenario.
     has_own_code: bool = False
+    #: If it was built: the entity that stands for the network, and those of secondary control.
+    whole: Entity | None = None
+    secondary: dict[str, Entity] = field(default_factory=dict)
 
 
 _GRIDS: weakref.WeakKeyDictionary[mosaik.World, dict[str, Grid]] = weakref.WeakKeyDictionary()
@@ -86,7 +89,7 @@ def plug(
 def introduce(world: mosaik.World, *entities: Entity) -> None:
     """Let these entities' simulators reach the world's scheduler."""
     for entity in entities:
-        grant_world(entity.extra_info, lambda: _async_world(world))
+        grant_world(entity.extra_info, lambda: async_world(world))
 
 
 class _WorldProbe(PythonStarter):  # type: ignore[misc]
@@ -100,7 +103,7 @@ class _WorldProbe(PythonStarter):  # type: ignore[misc]
         raise self.Done
 
 
-def _async_world(world: mosaik.World) -> Any:
+def async_world(world: mosaik.World) -> Any:
     """The `AsyncWorld` that holds the scheduler. A script may have passed that itself."""
     if not isinstance(world, mosaik.World):
         return world

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mosaik_passive_dc.arrays import Signal
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
 from mosaik_passive_dc.dynamics.exchange.messages import pack
 from mosaik_passive_dc.model.elements import DGU
@@ -33,13 +32,8 @@ def schedules_of(scenario: Scenario, clock: Clock, groups: Sequence[Sequence[DGU
     network = Plan([(clock.ticks(scenario.simulation.duration), "", STOP, 0.0, 0)], [])
     # Without secondary control, a load or a line may have its name.
     links = SECONDARY if scenario.secondary else None
-    first = {dgu.name: dgu.setpoint for dgu in scenario.dgus}
-
-    def for_dgu(name: str, key: str, values: Signal) -> tuple[str, Signal]:
-        """Under secondary control a setpoint is sent as its shift, which keeps the correction."""
-        if scenario.secondary and key == "setpoint":
-            return "shift", values - first[name]
-        return key, values
+    # Under secondary control a DGU gets its setpoint as a goal, and so keeps its correction.
+    for_dgu = {"setpoint": "goal"} if scenario.secondary else {}
 
     for time, name, key, value, _, _, seconds in timeline.event_changes:
         tick = clock.ticks(time)
@@ -47,19 +41,18 @@ def schedules_of(scenario: Scenario, clock: Clock, groups: Sequence[Sequence[DGU
             network.events.append((tick + ramp, name, STOP, 0.0, 0))
         if name in of_dgu:
             network.events.append((tick, name, DGU_EVENT, 0.0, 0))
-            of_dgu[name].events.append((tick, name, *for_dgu(name, key, value), ramp))
+            of_dgu[name].events.append((tick, name, for_dgu.get(key, key), value, ramp))
         else:
             network.events.append((tick, name, STOP if name == links else key, value, ramp))
 
     for series in timeline.series:
         (name, key, times, values), linear = series, isinstance(series, LinearSeries)
         rows = slice(0 if linear else 1, None)  # The element starts with the first value.
+        course = pack(times[rows]), pack(values[rows]), linear
         if name in of_dgu:
-            own_key, own_values = for_dgu(name, key, values)
-            own = name, own_key, pack(times[rows]), pack(own_values[rows]), linear
-            of_dgu[name].profiles.append(own)
+            of_dgu[name].profiles.append((name, for_dgu.get(key, key), *course))
             key = DGU_EVENT if key == "enabled" else STOP
         elif name == links:
             key = STOP
-        network.profiles.append((name, key, pack(times[rows]), pack(values[rows]), linear))
+        network.profiles.append((name, key, *course))
     return [*plans, network]

@@ -20,6 +20,7 @@ from mosaik_passive_dc.model.timeline import LinearSeries
 from mosaik_passive_dc.simulators.attributes import ISLANDS, READINGS, SETPOINTS
 from mosaik_passive_dc.simulators.schedule import Profile, Scheduled
 from mosaik_passive_dc.simulators.secondary.controller import COMMAND, INBOX, MESSAGE
+from mosaik_passive_dc.simulators.secondary.interception import Intercept, Interception
 from mosaik_passive_dc.simulators.secondary.link import AGE, ALL, DELIVERED, SENT
 
 
@@ -30,10 +31,12 @@ def wire_secondary(
     start: Callable[..., Any],
     carriers: Sequence[tuple[Entity, Sequence[str]]],
     grid: Entity,
-) -> None:
+    intercept: Intercept | None,
+) -> dict[str, Entity]:
     """Add secondary control to a wired grid. `start` starts a simulator by name.
 
-    `carriers` are the entities that stand for one DGU or for a group, with the DGUs' names.
+    `carriers` are the entities that stand for one DGU or for a group, with the DGUs' names. Returns
+    an entity of the controller's simulator and one of the links', for a live run's commands.
     """
     wiring = _SecondaryWiring(world, scenario, entities, start)
     for carrier, names in carriers:
@@ -41,8 +44,9 @@ def wire_secondary(
             wiring.add_group(carrier, names)
         else:
             wiring.add_dgu(carrier, names[0])
-    wiring.add_team(grid, [name for _, names in carriers for name in names])
+    wiring.add_team(grid, [name for _, names in carriers for name in names], intercept)
     wiring.prepare()
+    return wiring.receivers
 
 
 class _SecondaryWiring:
@@ -61,6 +65,7 @@ class _SecondaryWiring:
         self._scenario = scenario
         self._clock = Clock(world.time_resolution)
         self._period = self._clock.ticks(secondary.period)
+        self.receivers: dict[str, Entity] = {}
         self._central = secondary.kind == "central"
         self._dgus = {dgu.name: dgu for dgu in scenario.dgus}
         designs = {name: entities[name].extra_info["design"] for name in self._dgus}
@@ -113,7 +118,7 @@ class _SecondaryWiring:
         else:
             self._feed_back(member, SETPOINTS, carrier, SETPOINTS, setpoints)
 
-    def add_team(self, grid: Entity, members: Sequence[str]) -> None:
+    def add_team(self, grid: Entity, members: Sequence[str], intercept: Intercept | None) -> None:
         """Tell the controller of the islands, and link the agents. `members` are in their order."""
         position = {name: k for k, name in enumerate(members)}
         pairs = [*self._graph.links, *(pair[::-1] for pair in self._graph.links)]
@@ -122,6 +127,7 @@ class _SecondaryWiring:
             links=[position[to] for _, to in pairs],
         )
         self._world.connect(grid, team, ISLANDS)
+        self.receivers["controller"] = team
         if pairs:
             nothing = pack(no_messages(len(pairs)))
             bundle = self._links.Bundle(
@@ -130,7 +136,9 @@ class _SecondaryWiring:
                 links=[_link(*pair) for pair in pairs],
                 columns=[position[source] for source, _ in pairs],
                 **self._link_settings,
+                **({"intercept": Interception(intercept, pairs)} if intercept else {}),
             )
+            self.receivers["links"] = bundle
             self._world.connect(team, bundle, (MESSAGE, SENT))
             self._feed_back(bundle, DELIVERED, team, INBOX, nothing)
 
@@ -145,6 +153,7 @@ class _SecondaryWiring:
         self, member: Entity, link: Entity, dgu: Entity, command: str, first: object, age: object
     ) -> None:
         """The central controller's commands pass a link, which reports their age back to it."""
+        self.receivers["links"] = link
         self._world.connect(member, link, (command, SENT))
         self._feed_back(link, DELIVERED, dgu, command, first)
         self._feed_back(link, AGE, member, AGE, age)

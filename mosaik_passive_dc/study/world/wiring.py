@@ -20,6 +20,7 @@ from mosaik_passive_dc.model.checks.changes import tick_problems
 from mosaik_passive_dc.model.elements import DGU
 from mosaik_passive_dc.model.refusals import refuse
 from mosaik_passive_dc.model.scenario import Integration, Scenario, highest_setpoints
+from mosaik_passive_dc.simulators.secondary.interception import Intercept
 from mosaik_passive_dc.study.own_code import Laws, OwnCode, Sources
 from mosaik_passive_dc.study.world.plugs import connect_dgu, grids, plug, runs_here, start
 from mosaik_passive_dc.study.world.schedules import schedules_of
@@ -39,6 +40,7 @@ def build(
     feedback_period: int | None = None,
     sources: Sources | None = None,
     laws: Laws | None = None,
+    intercept: Intercept | None = None,
 ) -> dict[str, Entity]:
     """Wire a scenario, with its events, profiles and secondary control, into your own world.
 
@@ -46,22 +48,26 @@ def build(
     world's ticks. Entries of its `sim_config` named like those of `SIM_CONFIG` are used.
     `feedback_period` is the period in ticks of your own controllers, whose commands then act one
     tick after they measure. `sources` replace the equations of the DGUs that they name, and `laws`
-    only their control laws.
+    only their control laws. `intercept` is as in `run`.
     """
     own = OwnCode.given(laws, sources)
-    entities = wire(world, scenario, feedback_period, own, dgu_groups(scenario))
+    groups = dgu_groups(scenario)
+    entities = wire(world, scenario, feedback_period, own, groups, intercept=intercept)
     for text in grids(world)[entities[scenario.buses[0]].sid].warnings:
         warnings.warn(text, GridWarning, stacklevel=2)
     return entities
 
 
-def dgu_groups(scenario: Scenario, size: int | None = None) -> list[Sequence[DGU]]:
-    """Split the DGUs among simulators."""
+def dgu_groups(
+    scenario: Scenario, size: int | None = None, *, steered: bool = False
+) -> list[Sequence[DGU]]:
+    """Split the DGUs among simulators. `steered` says that commands come in every period."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"{scenario!r:.60} is no scenario; pass what load_scenario returns.")
     dgus = scenario.dgus
     size = size or scenario.simulation.group_size
-    apart = len(dgus) <= MAX_SEPARATE_DGUS and not scenario.profiles  # Those make long runs.
+    # Profiles and commands make for many exchanges, and each costs by the simulator.
+    apart = len(dgus) <= MAX_SEPARATE_DGUS and not (scenario.profiles or steered)
     size = size or (1 if apart else len(dgus))
     return [dgus[first : first + size] for first in range(0, len(dgus), size)]
 
@@ -95,12 +101,16 @@ def wire(
     own: OwnCode,
     groups: Sequence[Sequence[DGU]],
     start_dgu: Callable[[int], Any] | None = None,
+    *,
+    intercept: Intercept | None = None,
 ) -> dict[str, Entity]:
     """Start and connect the simulators. `start_dgu` starts the one for the k-th group elsewhere."""
     clock, simulation = Clock(world.time_resolution), scenario.simulation
     said = scenario.warnings + _timing_warnings(scenario, clock)
     here = runs_here(world, "DGU") and not start_dgu
     refuse([*tick_problems(scenario, clock.ticks), *own.problems(scenario, in_this_process=here)])
+    if intercept is not None:
+        _check_intercept(world, scenario, intercept)
     said += own.warnings(scenario)
     if here:  # This lists the failures of all simulators at once.
         design_all(dgu for dgu in scenario.dgus if dgu.name not in own)
@@ -134,11 +144,29 @@ def wire(
         from mosaik_passive_dc.study.world.secondary_wiring import wire_secondary
 
         told = _with_true_droops(scenario, own, entities)
-        wire_secondary(world, told, entities, start, built.carriers, grid)
-    built.scenario, built.warnings = scenario, said
-    built.has_own_code = bool(own.laws or own.sources)
+        built.secondary = wire_secondary(
+            world, told, entities, start, built.carriers, grid, intercept
+        )
+    built.scenario, built.warnings, built.whole = scenario, said, grid
+    built.has_own_code = bool(own.laws or own.sources or intercept)
     built.simulators = {node["sid"] for node in world.entity_graph.nodes.values()} - others
     return entities
+
+
+def _check_intercept(world: mosaik.World, scenario: Scenario, intercept: object) -> None:
+    if not callable(intercept):
+        raise InputError(
+            f"intercept = {intercept!r:.60} is no function; pass one of (time, sender, receiver, "
+            "message) that returns the message."
+        )
+    if not scenario.secondary or scenario.secondary.kind != "consensus":
+        raise InputError(
+            'intercept would see no message; give the scenario a [secondary] of kind = "consensus".'
+        )
+    if not runs_here(world, "Link"):
+        raise InputError(
+            'intercept needs the links in this process; remove "Link" from sim_config.'
+        )
 
 
 def _as_given(elements: Sequence[BaseModel]) -> list[Any]:

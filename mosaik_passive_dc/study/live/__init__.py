@@ -1,0 +1,1 @@
+"""Runs a scenario one period at a time, for a script's own loop."""
