@@ -38,11 +38,15 @@ class Batteries:
         self.empty: Bools = self.present & (self.energy <= 0)
         self.full: Bools = self.energy >= capacity
 
-    def give(self, given: Floats, lost: Floats) -> Floats:
-        """Book these J, with a column for each time. Return the charge at those times."""
-        energy = self.energy[:, None] - (given + lost) * self._moves[:, None]
-        self.energy, self.lost = energy[:, -1], self.lost + lost[:, -1]
+    def energy_after(self, given: Floats, lost: Floats) -> Floats:
+        """J: the charge once these J have left, with a column for each time."""
+        energy: Floats = self.energy[:, None] - (given + lost) * self._moves[:, None]
         return energy
+
+    def give(self, given: Floats, lost: Floats) -> None:
+        """Book the last column of those."""
+        self.energy = self.energy_after(given[:, -1:], lost[:, -1:])[:, 0]
+        self.lost = self.lost + lost[:, -1]
 
     def state_of_charge(self, energy: Floats) -> Floats:
         """For columns of energies. It passes 0 and 1 by what flows until the current has died."""

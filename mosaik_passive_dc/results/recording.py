@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 import signal
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -109,10 +110,12 @@ class Recording:
         self.tick = -1
         #: The traces of the last step, which hold the accounts so far.
         self._last: tuple[NetworkTrace, list[SourceTrace]] | None = None
-        self._block: list[tuple[StepTrace, list[str], Floats, list[float]]] = []
+        self._block: list[tuple[StepTrace, list[str], str, list[float]]] = []
         self._extras: list[float] = []
         #: s: the time of the table's last row.
         self._written = -1.0
+        #: s: no row comes after it.
+        self.last_time = math.inf
 
     def add(
         self, network: NetworkTrace, sources: Mapping[str, SourceTrace], extras: Sequence[float]
@@ -126,11 +129,9 @@ class Recording:
             for note in notes:
                 self.journal.add(note)
         if step := network.get("step"):
-            if "islands" in network:
-                self._islands = unpack(network["islands"])
             self.tick, self._last = step["end"], (network, traces)
             values: list[str] = [network["values"], *(trace["values"] for trace in traces)]
-            self._block.append((step, values, self._islands, [*self._extras, *extras]))
+            self._block.append((step, values, network["islands"], [*self._extras, *extras]))
             if len(self._block) >= self._block_size:
                 self.flush()
             if self._progress:
@@ -145,12 +146,18 @@ class Recording:
                 if note["kind"] == "warning":
                     self.journal.warn(note["text"])
 
-    def snapshot(self) -> Recording:
-        """A copy that can be summed up, which adds warnings, while this one goes on."""
+    def snapshot(self, time: float, signals: Floats) -> Recording:
+        """A copy that can be summed up, which adds warnings, while this one goes on.
+
+        It ends with this row of signals, whose step may not be over yet.
+        """
+        assert self.signals is not None
         self.flush()
         other = copy.copy(self)
         other.journal, other.table = self.journal.silent_copy(), RowTable(self.table.width)
         other.table.append(self.table.rows(0, len(self.table)))
+        if time > self._written:
+            other.table.append(np.append(time, self.signals.columns(signals))[None])
         return other
 
     def _begin(self, network: NetworkTrace, sources: Mapping[str, SourceTrace]) -> None:
@@ -202,7 +209,8 @@ class Recording:
                 others = held[first + rows.steps, rows.ends.astype(np.intp)]
                 block = np.column_stack([rows.times, self.signals.columns(rows.values), others])
                 # Late in a very long run, two ticks can be the same float.
-                block = block[np.diff(rows.times, prepend=self._written) > 0]
+                is_new = np.diff(rows.times, prepend=self._written) > 0
+                block = block[is_new & (rows.times <= self.last_time)]
                 self._written = rows.times[-1]
                 self.table.append(block)
                 if self._outlet:

@@ -165,18 +165,19 @@ class Simulator(mosaik_api_v3.Simulator, abc.ABC):  # type: ignore[misc]
                 if attribute not in model.messages:
                     self._inbox.put(self._clock.seconds(time), eid, attribute, model, values)
 
-    def _new_commands(self, inputs: Inputs, eid: str) -> list[Command]:
-        """Those of a live run for this entity. mosaik repeats them until there are others."""
+    def _new_commands(self, time: int, inputs: Inputs, eid: str) -> list[Command]:
+        """Those of a live run for this entity. mosaik repeats them, and they may come early."""
         by_sender = inputs.get(eid, {}).get(COMMANDS)
         if not by_sender:
             return []
         (sent,), taken = by_sender.values(), self._commanded.get(eid, -1)
-        if new := [command for command in sent if command.tick > taken]:
+        if new := [command for command in sent if taken < command.tick < time]:
             self._commanded[eid] = new[-1].tick
         return new
 
-    def _commanded_settings(self, inputs: Inputs, eid: str) -> list[Setting]:
-        return [each for command in self._new_commands(inputs, eid) for each in command.settings]
+    def _commanded_settings(self, time: int, inputs: Inputs, eid: str) -> list[Setting]:
+        commands = self._new_commands(time, inputs, eid)
+        return [each for command in commands for each in command.settings]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> dict[str, dict[str, object]]:
         """Return the outputs at the present time."""

@@ -179,7 +179,7 @@ class DGUSimulator(Simulator):
                     for setpoints in arrived.get(SETPOINTS, {}).values():
                         channel.steer(unpack(setpoints))
                     channel.change(samples + self._inbox.take(channel.positions), announced=False)
-                    for command in self._new_commands(inputs, eid):
+                    for command in self._new_commands(time, inputs, eid):
                         channel.obey(command)
                     channel.change(events, announced=True)
                 channel.answer(drive)

@@ -2,6 +2,7 @@
 
 It is a recorder that stops the event loop at each multiple of its period. The script then reads the
 traces, leaves its commands, and starts the loop again. The others get them a tick later.
+Mostly the network has solved the step that holds that moment ahead, and its preview is read.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ class Pause:
         #: The tick at which the world waits, and what it waits for. That is None while it runs.
         self.tick = 0
         self.resume: asyncio.Future[None] | None = None
+        #: Whether it is to pause at the next step boundary, whenever that is.
+        self.leaving = False
         #: By the gate's output, the commands that its receiver may not have taken yet.
         self.commands: dict[str, list[Command]] = {}
 
@@ -39,9 +42,14 @@ class Gate(Recorder):
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:  # type: ignore[override]
         """Pass on one exchange, and wait for the script if it is due."""
         following, pause = super().step(time, inputs, max_advance), self._pause
-        if time % pause.period == 0 or time == pause.end:
+        trace = self._trace(inputs)
+        is_due = "step" in trace and (
+            time % pause.period == 0 or time == pause.end or pause.leaving
+        )
+        if is_due or "preview" in trace:
             loop = asyncio.get_running_loop()
-            pause.tick, pause.resume = time, loop.create_future()
+            pause.tick = time if is_due else trace["preview"][1] - 1
+            pause.resume = loop.create_future()
             loop.stop()
             yield pause.resume
         return following

@@ -98,7 +98,7 @@ class NetworkSimulator(Simulator):
         given = settings.pop("feedback_period", None)
         periods = given if isinstance(given, list) else [] if given is None else [given]
         ticks = [self._ticks("feedback_period", period) for period in periods]
-        self._controller = StepController(longest, ticks)
+        self._controller = StepController(longest, ticks, settings.pop("reading_period", 0))
         self._settings = validated(Integration, settings, self._sid)
 
     def _create(self, model: str, params: dict[str, Any]) -> Entity:
@@ -142,7 +142,7 @@ class NetworkSimulator(Simulator):
         schedule = self._schedule
         if self._run.step:
             self._warn_of_lost_inputs(time)
-            given = self._inbox.take() + self._commanded_settings(inputs, GRID_ID)
+            given = self._inbox.take() + self._commanded_settings(time, inputs, GRID_ID)
             self._run.change(schedule.samples(time) + given, schedule.due(time))
         self._next, drives = self._run.plan(schedule.next_tick)
         self._drives = {}

@@ -76,6 +76,10 @@ class Recorder(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self._sink.add(network, sources, self._extra_values)
         return int(network["next"])
 
+    def _trace(self, inputs: Inputs) -> NetworkTrace:
+        trace: NetworkTrace = inputs[_ENTITY_ID][TRACE][self._network]
+        return trace
+
     def _number(self, value: Any, column: str, time: int) -> float:
         try:
             return float(value)

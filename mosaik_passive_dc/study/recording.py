@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import os
 import sys
@@ -130,12 +129,6 @@ class Attachment:
             if not (recording.complete or self._own_world):  # mosaik may have returned normally.
                 warnings.warn(f"The results are incomplete. {self._cause}", GridWarning, 2)
         return self._results
-
-    def snapshot(self, cause: str) -> Results:
-        """The results so far of a world that waits, and may go on."""
-        recording = self._recording.snapshot()
-        summary = copy.deepcopy(self._summary(recording, cause))
-        return Results(recording.columns, recording.table, summary)
 
     def _summary(self, recording: Recording, cause: str | None) -> dict[str, Any]:
         recording.subject.repeatable &= self._ran_alone() and not self.commanded

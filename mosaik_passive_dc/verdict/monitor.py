@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mosaik_passive_dc.arrays import Bools
+from mosaik_passive_dc.arrays import Bools, Floats
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES
 from mosaik_passive_dc.dynamics.exchange.messages import Disturbance, Terminals, pack
 from mosaik_passive_dc.dynamics.exchange.notes import Notes, SupplyNote
@@ -40,8 +40,6 @@ class StabilityMonitor:
     ) -> None:
         self._network, self._check, self._notes = network, check, notes
         self._switchgear = switchgear
-        #: The loads that have sunk below their min_voltage by now, although a DGU feeds them.
-        self.collapsed: list[str] = []
         #: An equilibrium that the protection may prevent, and which so is not checked yet.
         self._postponed: Prospect | None = None
         #: s: when an equilibrium was last looked for.
@@ -178,9 +176,10 @@ class StabilityMonitor:
             times = network.clock.seconds(ticks)
             self._check.check_loads(circuit, times, voltages, elapsed[accurate])
             self._check.check_collapse(network.layout, network.time, network.voltages)
-            self.collapsed = self._check.collapsed(circuit, network.voltages)
-        elif self.collapsed:
-            self.collapsed = []
+
+    def collapsed(self, circuit: Circuit, voltages: Floats) -> list[str]:
+        """The loads that have sunk below their min_voltage here, although a DGU feeds them."""
+        return self._check.collapsed(circuit, voltages) if len(circuit.sinks.loads) else []
 
     def before_event(self) -> None:
         """Note which loads the last event has left without supply."""

@@ -7,6 +7,7 @@ complex frequencies RATES / h; the other two are their conjugates.
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -75,6 +76,12 @@ def extrapolation(fractions: Floats) -> Floats:
     """Weights that give values at these fractions of a step from its stage values alone."""
     weights: Floats = (legendre.legvander(2 * fractions - 1, STAGES - 1) @ _FROM_STAGES).T
     return weights
+
+
+@functools.lru_cache(maxsize=64)
+def before_the_end(ticks: float) -> Floats:
+    """Such weights for the last tick but one of a step of this length."""
+    return extrapolation(np.array([1 - 1 / ticks]))[:, 0]
 
 
 #: The rule's stability function is the [4/5] Padé form of exp(z). These are its polynomials.

@@ -179,6 +179,8 @@ class Drive(TypedDict):
     currents: NotRequired[Packed]
     #: The solution is a trial: send the ports again, linearised there.
     again: NotRequired[bool]
+    #: The solved step holds a live run's reading, one tick before its end: send its trace now.
+    preview: NotRequired[bool]
     #: After an event at the start of the solved step: the waves at the new equilibrium.
     equilibrium: NotRequired[Packed]
     #: The planned step is quasi-static, and ends near these waves: make the ports for there.

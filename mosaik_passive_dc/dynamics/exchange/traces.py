@@ -43,6 +43,8 @@ class StepTrace(TypedDict):
     kinked: bool
     #: Whether a transient was stepped over, so that only the end is accurate.
     skipped: bool
+    #: Whether a live run has read it one tick before its end, which so gets a row.
+    read: NotRequired[bool]
 
 
 START: StepTrace = {
@@ -62,6 +64,9 @@ class NetworkTrace(TypedDict):
     notes: list[Note]
     grid: NotRequired[GridTrace]
     step: NotRequired[StepTrace]
+    #: In place of a step: the origin and the end of one that is solved, and that a live run is to
+    #: read. What comes with a step then comes early, in the sources' traces too.
+    preview: NotRequired[list[int]]
     #: With a step, a row for each stage: bus voltages, line currents, DGU currents, load powers,
     #: and the voltages across the resistances of the `precharged` lines.
     values: NotRequired[Packed]
@@ -69,9 +74,8 @@ class NetworkTrace(TypedDict):
     breaker_energy: NotRequired[Packed]
     #: With a step: the rows of the `Ledger` so far, once it has an entry.
     ledger: NotRequired[Packed]
-    #: The label of each bus's island, when it has changed.
+    #: With a step: the label of each bus's island, and for each line whether it conducts.
     islands: NotRequired[Packed]
-    #: With that: for each line, whether it conducts.
     conducting: NotRequired[Packed]
     #: With a step: the loads that have sunk below their min_voltage although a DGU feeds them.
     collapsed: NotRequired[list[str]]

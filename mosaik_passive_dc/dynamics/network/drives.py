@@ -22,7 +22,7 @@ class Drives:
         for message, group in zip(self._messages, self._groups, strict=True):
             message[key] = pack(values[group])
 
-    def flag(self, key: Literal["again", "inputs_wait"]) -> None:
+    def flag(self, key: Literal["again", "inputs_wait", "preview"]) -> None:
         """Tell all groups this."""
         for message in self._messages:
             message[key] = True

@@ -75,6 +75,7 @@ class Network:
         self.capacitance = ports.with_filters(self.layout)
         states, currents = (np.repeat(each[:, None], STAGES, axis=1) for each in at)
         self.last = TakenStep(circuit, states, currents, np.zeros(STAGES))
+        self._solved: tuple[Step | None, TakenStep] = None, self.last
         #: J: for each line, the energy lost in cutting its current, and in its pre-charge resistor.
         self.lost, self.precharge_heat = np.zeros((2, len(self.layout.lines)))
         self._ramps = Ramps(circuit.asked.shape, clock)
@@ -144,20 +145,29 @@ class Network:
             self._notes.warn("diodes", None, text, certified=False)
         return step
 
+    def if_taken(self, step: Step) -> TakenStep:
+        """What `last` will be once this step is committed."""
+        if self._solved[0] is not step:
+            states = self.state[:, None] + step.changes
+            elapsed = self.clock.seconds(step.end - step.origin) * NODES
+            self._solved = step, TakenStep(self.circuit, states, step.dgu_currents, elapsed)
+        return self._solved[1]
+
     def commit(self, step: Step) -> None:
         """Move to the end of a step."""
-        circuit, seconds = self.circuit, self.clock.seconds(step.end - step.origin)
-        states = self.state[:, None] + step.changes
-        self.last = TakenStep(circuit, states, step.dgu_currents, seconds * NODES)
+        circuit, states, _, elapsed = self.last = self.if_taken(step)
+        seconds = float(elapsed[-1])
         self.state, self.dgu_currents = states[:, -1], step.dgu_currents[:, -1]
         self.now, self.ramp_ended = step.end, False
         self.ledger.book(circuit, states, seconds)
-        currents, weights = states[self.layout.size :], seconds * INTEGRAL[:, -1]
+        currents, weights = states[self.layout.size :], INTEGRAL[:, -1]
         if circuit.has_diodes:
-            self.lost = self.lost + circuit.counter_voltage * (currents @ weights)
+            self.lost = self.lost + seconds * circuit.counter_voltage * (currents @ weights)
         if circuit.resistance is not self.layout.resistance:
             resistors = circuit.resistance - self.layout.resistance
-            self.precharge_heat = self.precharge_heat + resistors * (currents**2 @ weights)
+            self.precharge_heat = self.precharge_heat + seconds * resistors * (
+                currents**2 @ weights
+            )
         if self._ramps.count:
             asked, self.ramp_ended = self._ramps.move(circuit.asked, self.now)
             self.circuit = circuit.with_arrays(asked=asked, rates=self._ramps.rates.copy())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,14 @@ _RAMPED_KEYS = ("setpoint", "goal", "max_current", "min_current")
 SourceChange = tuple[int, str, float, int]
 
 
+class _SolvedStep(NamedTuple):
+    """The states and the readings at a step's stages, and the J that batteries give and lose."""
+
+    stages: Floats
+    readings: Floats
+    battery_energies: tuple[Floats, Floats] | None
+
+
 class SourceGroup:
     """One source, or many that one stepper can step as arrays."""
 
@@ -54,6 +63,7 @@ class SourceGroup:
         self.stepper, self.state, self.log, self.limits = stepper, stepper.state, log, log.limits
         self._external = np.array([each.external for each in sources])
         self._readings: Floats | None = None
+        self._previewed: _SolvedStep | None = None
         self._goals = self.state.setpoints.copy()
         self._ramps = Ramps((len(_RAMPED_KEYS), len(sources)), self.state.clock)
         #: What has changed the sources since their last port, and their names.
@@ -95,7 +105,7 @@ class SourceGroup:
         state.currents = unpack(start["currents"])
         state.stage_currents = np.repeat(state.currents[:, None], STAGES, axis=1)
         self.stepper.set_voltages(unpack(start["voltages"]))
-        self._take_step(np.repeat(state.x[:, None], STAGES, axis=1))
+        self._take_step(self._over_step(np.repeat(state.x[:, None], STAGES, axis=1), 0))
         return state.x
 
     def follow(self, tick: int, drive: Drive) -> bool:
@@ -110,21 +120,36 @@ class SourceGroup:
             self.notes.append({"kind": "cost", "tick": state.origin, "cost": cost})
         if "currents" in drive:
             state.stage_currents = unpack(drive["currents"]).reshape(-1, STAGES)
+            self._previewed = None
         if drive["solved"] > tick:  # The network only looked ahead.
             state.ahead = drive["solved"]
             return False
-        self._take_step(self.stepper.stages(tick))
+        self._take_step(self._previewed or self._over_step(self.stepper.stages(tick), tick))
         return True
 
-    def _take_step(self, stages: Floats) -> None:
-        state, batteries, origin = self.state, self.limits.batteries, self.state.origin
-        seconds = state.seconds_to(state.now)
-        self._readings, voltage = self.stepper.read(stages, state.stage_currents, seconds * NODES)
-        if batteries.any:
-            power = self._readings[FILTER_CURRENT] * voltage
-            energy = batteries.give(*battery_energies(power, seconds, batteries.efficiency))
-            self._readings = np.concatenate([self._readings, [batteries.state_of_charge(energy)]])
-        state.x[:], state.currents = stages[:, -1], state.stage_currents[:, -1]
+    def preview(self) -> Floats:
+        """What `readings` will be at the end of the step that the network has solved ahead."""
+        end = self.state.ahead
+        assert end is not None
+        self._previewed = self._over_step(self.stepper.stages(end), end)
+        return self._previewed.readings
+
+    def _over_step(self, stages: Floats, end: int) -> _SolvedStep:
+        batteries, seconds = self.limits.batteries, self.state.seconds_to(end)
+        readings, voltage = self.stepper.read(stages, self.state.stage_currents, seconds * NODES)
+        if not batteries.any:
+            return _SolvedStep(stages, readings, None)
+        power = readings[FILTER_CURRENT] * voltage
+        energies = battery_energies(power, seconds, batteries.efficiency)
+        charge = batteries.state_of_charge(batteries.energy_after(*energies))
+        return _SolvedStep(stages, np.concatenate([readings, [charge]]), energies)
+
+    def _take_step(self, step: _SolvedStep) -> None:
+        state, origin = self.state, self.state.origin
+        self._readings, self._previewed = step.readings, None
+        if step.battery_energies:
+            self.limits.batteries.give(*step.battery_energies)
+        state.x[:], state.currents = step.stages[:, -1], state.stage_currents[:, -1]
         state.origin, state.ahead = state.now, None
         self.stepper.step_taken(origin)
         if self._ramps.count:
@@ -160,6 +185,7 @@ class SourceGroup:
         if self._readings is None:
             state, batteries = self.state, self.limits.batteries
             assert state.ahead is not None
+            self._previewed = None  # A stepper keeps what it has read last.
             start, weights = state.x[:, None], interpolation(self._fraction(state.ahead))
             states = start + weights.T @ (self.stepper.stages(state.ahead) - start)
             elapsed = np.array([state.seconds_to(state.now)])

@@ -66,13 +66,15 @@ class Meters:
         self.lasting: tuple[int, Transient] | None = None
 
     def add(
-        self, steps: Sequence[StepTrace], values: Floats, islands: Sequence[Floats]
+        self, steps: Sequence[StepTrace], values: Floats, islands: Sequence[str]
     ) -> Iterator[tuple[Rows, int]]:
         """Take steps, with values as (steps, stages, signals). Yield rows, and their first step."""
         lengths = np.array([step["end"] - step["origin"] for step in steps], dtype=float)
         self.energy.add(self._clock.seconds(lengths), values)
         if self.sharing:
-            self._share(self.sharing, steps, values[:, -1], np.array(islands))
+            self._share(
+                self.sharing, steps, values[:, -1], unpack(*islands).reshape(len(steps), -1)
+            )
         moments = self._journal.moments
         begins = [k for k, step in enumerate(steps) if lengths[k] and step["origin"] in moments]
         for first, stop in itertools.pairwise(sorted({0, *begins, len(steps)})):

@@ -1,4 +1,4 @@
-"""From steps to rows: each step's end, its inner stages where it curves, and its peaks."""
+"""From steps to rows: each step's end, its inner stages where it curves, its peaks and readings."""
 
 from __future__ import annotations
 
@@ -9,7 +9,12 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Bools, Floats, Ints
 from mosaik_passive_dc.dynamics.exchange.clock import Clock
-from mosaik_passive_dc.dynamics.exchange.collocation import NODES, STAGES, interpolation
+from mosaik_passive_dc.dynamics.exchange.collocation import (
+    NODES,
+    STAGES,
+    before_the_end,
+    interpolation,
+)
 from mosaik_passive_dc.dynamics.exchange.traces import StepTrace
 
 _FRACTIONS = np.linspace(0.0, 1.0, 129)
@@ -22,6 +27,8 @@ _MOST_PEAKS_IN_A_STEP = 6
 _NOTICEABLE = 1e-4
 #: A signal stands still if it moves by less than the least peak over this.
 _STILL = 100
+#: In ticks.
+_ROUNDING = 1e-3
 
 
 class Rows(NamedTuple):
@@ -55,25 +62,30 @@ class RowMaker:
         dense = np.array([step["dense"] for step in steps])
         step_of, stage = np.nonzero(dense[:, None] | (np.arange(STAGES) == STAGES - 1))
         fractions = NODES[stage]
-        peaks = []
+        further = []
         starts = [values[0, 0] if self._last is None else self._last, *values[:-1, -1]]
         for k, at in self._peaks(steps, starts, values):
             row = starts[k] * (1 - _FINE[:, at].sum()) + _FINE[:, at] @ values[k]
             # The polynomial overshoots at a limit's corner, so it is clipped.
-            peaks.append(np.clip(row, *self._bounds))
+            further.append(np.clip(row, *self._bounds))
             step_of, fractions = np.append(step_of, k), np.append(fractions, _FRACTIONS[at])
+        origins, ends = np.array([(step["origin"], step["end"]) for step in steps], dtype=float).T
+        if len(read := np.flatnonzero([step.get("read", False) for step in steps])):
+            lengths = (ends - origins)[read]
+            weights = np.array([before_the_end(ticks) for ticks in lengths.tolist()])
+            further += list((weights[:, None] @ values[read])[:, 0])
+            step_of, fractions = np.append(step_of, read), np.append(fractions, 1 - 1 / lengths)
         order = np.lexsort((fractions, step_of))
         step_of, fractions = step_of[order], fractions[order]
         added = order >= len(stage)
         rows = values[step_of, stage[np.where(added, 0, order)]]
-        if peaks:
-            rows[added] = np.array(peaks)[order[added] - len(stage)]
+        if further:
+            rows[added] = np.array(further)[order[added] - len(stage)]
         self._last = values[-1, -1]
-        origins, ends = np.array([(step["origin"], step["end"]) for step in steps], dtype=float).T
         at_end = fractions == 1
-        ticks = np.where(
-            at_end, ends[step_of], origins[step_of] + fractions * (ends - origins)[step_of]
-        )
+        left = (1 - fractions) * (ends - origins)[step_of]
+        # The row of a reading lies exactly one tick before its step's end.
+        ticks = ends[step_of] - np.where(np.abs(left - 1) < _ROUNDING, 1.0, left)
         return Rows(self._clock.seconds(ticks), rows, step_of, at_end)
 
     def _peaks(

@@ -19,6 +19,8 @@ from mosaik_passive_dc.simulators.attributes import Command
 from mosaik_passive_dc.simulators.schedule import Setting
 
 TERMINALS = ("V[V]", "I_out[A]", "P_out[W]")
+#: The readings that a trace holds. The recorders have the voltages from the network.
+_RECORDED = slice(VOLTAGE + 1, None)
 
 
 class Channel:
@@ -33,7 +35,8 @@ class Channel:
         #: The tick of the next exchange, and the message for it.
         self.next = 0
         self.port: Port = {}
-        self._at_boundary = True
+        self._at_boundary = self._has_values = True
+        self._packed: tuple[Floats | None, Packed] = None, pack([])
         self._trace: SourceTrace | None = None
         #: The setpoints as secondary control last sent them.
         self._sent_setpoints: Floats | None = None
@@ -43,7 +46,16 @@ class Channel:
     def follow(self, tick: int, drive: Drive) -> bool:
         """Move to this exchange. Return whether changes may act now."""
         self._at_boundary, self._trace = self.group.follow(tick, drive), None
+        if "preview" in drive:  # This precedes a new port, which would change the stages.
+            self._pack(self.group.preview())
+        self._has_values = self._at_boundary or "preview" in drive
         return self._at_boundary and "inputs_wait" not in drive
+
+    def _pack(self, readings: Floats) -> Packed:
+        """For a trace. A step that was previewed has been packed already."""
+        if self._packed[0] is not readings:
+            self._packed = readings, pack(readings[_RECORDED].transpose(2, 0, 1))
+        return self._packed[1]
 
     def steer(self, setpoints: Floats) -> None:
         """Take all setpoints at once. Only a change acts, as on every input."""
@@ -108,14 +120,16 @@ class Channel:
         return pack([voltages, currents, group.output_currents, group.limits.side != FREE])
 
     def trace(self, simulator_notes: Notes) -> SourceTrace:
-        """For the recorders, which have the voltages from the network."""
+        """For the recorders."""
         if self._trace is None:
-            group, recorded = self.group, slice(VOLTAGE + 1, None)
+            group = self.group
             trace: SourceTrace = {"notes": group.notes.take() + simulator_notes.take()}
             if group.state.now == 0:
-                trace["names"], trace["attributes"] = group.names, list(group.attributes[recorded])
-            if self._at_boundary:
-                trace["values"] = pack(group.readings[recorded].transpose(2, 0, 1))
+                trace["names"], trace["attributes"] = group.names, list(group.attributes[_RECORDED])
+            if self._has_values:
+                trace["values"] = (
+                    self._pack(group.readings) if self._at_boundary else self._packed[1]
+                )
                 if group.limits.batteries.any:
                     trace["battery_loss"] = pack(group.limits.batteries.lost)
             self._trace = trace

@@ -6,8 +6,9 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats, Ints
 from mosaik_passive_dc.dynamics.exchange.collocation import interpolation
-from mosaik_passive_dc.dynamics.exchange.messages import pack
+from mosaik_passive_dc.dynamics.exchange.messages import Packed, pack
 from mosaik_passive_dc.dynamics.exchange.traces import GridTrace, NetworkTrace
+from mosaik_passive_dc.dynamics.network.network import TakenStep
 from mosaik_passive_dc.model.elements import Line, Load
 from mosaik_passive_dc.model.scenario import Integration
 from mosaik_passive_dc.nodal.circuit import Circuit
@@ -19,8 +20,9 @@ class NetworkOutputs:
 
     def __init__(self, run: NetworkRun, settings: Integration, until: int) -> None:
         self._run, self._settings, self._until = run, settings, until
-        #: The islands that the trace last told of.
-        self._islands: Ints | None = None
+        #: The last step and the last islands, each with what was packed of it.
+        self._values: tuple[TakenStep | None, Packed] = None, pack([])
+        self._topology: tuple[Ints | None, Packed, Packed] = None, pack([]), pack([])
         self.refresh()
 
     def refresh(self) -> None:
@@ -57,26 +59,34 @@ class NetworkOutputs:
                 self._run.controller.stop_at(self._until - 1)
             if self._run.step:
                 self._trace["step"] = self._run.step
-                self._add_values(self._trace)
+                self._add_values(self._trace, self._run.network.last)
+                self._add_accounts(self._trace)
+            elif self._run.integrator.previews and (ahead := self._run.integrator.ahead):
+                self._trace["preview"] = [ahead.origin, ahead.end]
+                self._add_values(self._trace, self._run.network.if_taken(ahead))
         return self._trace
 
-    def _add_values(self, trace: NetworkTrace) -> None:
+    def _add_values(self, trace: NetworkTrace, step: TakenStep) -> None:
+        (circuit, states, dgu_currents, elapsed), layout = step, step.circuit.layout
+        if self._values[0] is not step:  # A step that was previewed has them already.
+            powers = circuit.load_power(states[: layout.size], elapsed)[: len(layout.loads)]
+            rows = [states, dgu_currents, powers]
+            if len(lines := layout.precharged):
+                rows.append(circuit.resistance[lines, None] * states[layout.size + lines])
+            self._values = step, pack(np.concatenate(rows).T)
+        trace["values"] = self._values[1]
+        if circuit.islands is not self._topology[0]:
+            self._topology = circuit.islands, pack(circuit.islands), pack(circuit.closed)
+        _, trace["islands"], trace["conducting"] = self._topology
+        if collapsed := self._run.monitor.collapsed(circuit, states[: layout.size, -1]):
+            trace["collapsed"] = collapsed
+
+    def _add_accounts(self, trace: NetworkTrace) -> None:
         network = self._run.network
-        (circuit, states, dgu_currents, elapsed), layout = network.last, network.layout
-        powers = circuit.load_power(states[: layout.size], elapsed)[: len(layout.loads)]
-        rows = [states, dgu_currents, powers]
-        if len(lines := layout.precharged):
-            rows.append(circuit.resistance[lines, None] * states[layout.size + lines])
-        trace["values"] = pack(np.concatenate(rows).T)
-        if network.lost.any():
+        if np.count_nonzero(network.lost):
             trace["breaker_energy"] = pack(network.lost)
         if network.ledger.in_use:
             trace["ledger"] = pack(network.ledger.rows)
-        if circuit.islands is not self._islands:
-            trace["islands"], self._islands = pack(circuit.islands), circuit.islands
-            trace["conducting"] = pack(circuit.closed)
-        if collapsed := self._run.monitor.collapsed:
-            trace["collapsed"] = collapsed
 
     def _grid_trace(self) -> GridTrace:
         run, inventory, layout = self._run, self._run.inventory, self._run.network.layout

@@ -92,7 +92,7 @@ class NetworkRun:
         if self._switchgear.present:
             self._let_protection_act()
         # Along a ramp, the equilibrium is checked at each multiple of the longest step.
-        on_the_way = self.network.ramping and self.now % self.controller.longest == 0
+        on_the_way = self.network.ramping and self.controller.is_regular(self.now)
         if self.network.ramp_ended or on_the_way:
             self.integrator.disturb("input", [])
         inputs = [each for each in inputs if each.key != STOP]

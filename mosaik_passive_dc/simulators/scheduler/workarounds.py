@@ -11,6 +11,7 @@ import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
+from mosaik_passive_dc.simulators.attributes import DRIVE, PORT
 from mosaik_passive_dc.simulators.scheduler.connections import Wiring
 
 Change = Callable[[], object]
@@ -24,6 +25,8 @@ def plan(world: Any, runners: Runners, wiring: Wiring, ours: Collection[str]) ->
         *_push_in_place_of_the_cache(world, runners, ours),
         *_deliver_events_once(runners, wiring, ours),
         *_share_waits(runners, ours),
+        *_drop_lazy_waits(runners, wiring),
+        *_wait_without_tasks(runners),
     ]
 
 
@@ -141,3 +144,54 @@ def _share_waits(runners: Runners, ours: Collection[str]) -> Iterator[Change]:
         if any(ancestor.sid in ours for ancestor in runner.triggering_ancestors):
             shared = _SharedWaits(runner.progress.has_reached)
             yield _assignment(runner.progress, "has_reached", shared)
+
+
+def _drop_lazy_waits(runners: Runners, wiring: Wiring) -> Iterator[Change]:
+    """With lazy stepping each simulator waits for its readers, so that none runs far ahead.
+
+    A network and its DGUs need each other's messages anyway, which keeps them in step.
+    """
+    for source, target, _ in wiring.connections:
+        if source.attribute in (PORT, DRIVE):
+            readers = runners[source.sid].successors
+            yield functools.partial(readers.pop, runners[target.sid], None)
+
+
+class _PlainWaits:
+    """Stands in for `Progress.has_passed` and `set`, for a simulator whose times have no tiers.
+
+    mosaik makes a task of each wait for an input. After each step of any simulator it goes through
+    the waits for all of them, with slow arithmetic on tiers. That is a quarter of a small exchange.
+    """
+
+    def __init__(self, progress: Any) -> None:
+        self._progress, self._set = progress, progress.set
+        #: Each wait, with the tick that is to be passed.
+        self._waits: list[tuple[int, asyncio.Future[object]]] = []
+
+    def has_passed(self, target: Any, shift: Any = None) -> asyncio.Future[object]:
+        future = asyncio.get_running_loop().create_future()
+        tick = target.tiers[0] - (shift.tiers[0] if shift else 0)
+        if self._progress.time.tiers[0] > tick:
+            future.set_result(self._progress.time)
+        else:
+            self._waits.append((tick, future))
+        return future
+
+    def set(self, time: Any) -> None:
+        if time.tiers == self._progress.time.tiers:
+            return
+        self._set(time)
+        for tick, future in self._waits:
+            if time.tiers[0] > tick and not future.done():
+                future.set_result(time)
+        self._waits = [wait for wait in self._waits if not wait[1].done()]
+
+
+def _wait_without_tasks(runners: Runners) -> Iterator[Change]:
+    """Only in a world without groups, as those add tiers."""
+    if all(len(runner.progress.time.tiers) == 1 for runner in runners.values()):
+        for runner in runners.values():
+            waits = _PlainWaits(runner.progress)
+            yield _assignment(runner.progress, "has_passed", waits.has_passed)
+            yield _assignment(runner.progress, "set", waits.set)

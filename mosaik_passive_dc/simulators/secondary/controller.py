@@ -137,7 +137,7 @@ class SecondarySimulator(Simulator, Generic[M]):
             for key in (*Readings._fields, self.EXTRA_KEY):
                 self._measured[key] = np.full(len(self._parameters), np.nan)
         # A scenario's events and profiles move the arrays `setpoint` and `base` of `Members`.
-        goals = self._commanded_settings(inputs, TEAM_ID) + self._schedule.samples(time)
+        goals = self._commanded_settings(time, inputs, TEAM_ID) + self._schedule.samples(time)
         for name, key, volts, _ in goals + self._schedule.due(time):
             getattr(self._members, key)[self._positions[name]] = volts
         readings = self._read(time, inputs)

@@ -138,7 +138,7 @@ class LinkSimulator(Simulator):
             self._start()
         self._now = time
         self._collect(time, inputs)
-        commanded = [each for eid in inputs for each in self._commanded_settings(inputs, eid)]
+        commanded = [each for eid in inputs for each in self._commanded_settings(time, inputs, eid)]
         for name, _, up, _ in self._inbox.take() + commanded + self._schedule.due(time):
             self._switch(slice(None) if name == ALL else self._positions[name], up)
         self._in_transit.appendleft(self._new_batch(inputs))

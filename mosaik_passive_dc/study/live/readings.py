@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.dynamics.exchange.collocation import STAGES
+from mosaik_passive_dc.dynamics.exchange.collocation import STAGES, before_the_end
 from mosaik_passive_dc.dynamics.exchange.messages import unpack
 from mosaik_passive_dc.dynamics.exchange.traces import NetworkTrace, SourceTrace
 from mosaik_passive_dc.errors import InputError
@@ -44,17 +44,21 @@ class Readings:
             self._recipes = signals.recipes(self._dgus)
             for k, line in enumerate(network["grid"]["lines"], signals.width):
                 self._recipes.add(f"{line}.conducting", k)
-        if "step" in network:
+        if "values" in network:
             self._values = [network["values"], *(sources[key]["values"] for key in self._order)]
             self._row, self.collapsed = None, network.get("collapsed", [])
-            if "conducting" in network:
-                self._conducting = unpack(network["conducting"])
+            self._conducting, self._preview = network["conducting"], network.get("preview")
 
-    def _present(self) -> Floats:
-        """All signals at the step's end, as one row."""
+    def present(self) -> Floats:
+        """All signals as one row: at the step's end, or a tick before that of a previewed one."""
         if self._row is None:
-            ends = unpack(*(each[-(len(each) // STAGES) :] for each in self._values))
-            self._row = np.append(ends, self._conducting)[None]
+            stages = [unpack(each).reshape(STAGES, -1) for each in self._values]
+            if self._preview:
+                origin, end = self._preview
+                parts = [before_the_end(end - origin) @ each for each in stages]
+            else:
+                parts = [each[-1] for each in stages]
+            self._row = np.concatenate([*parts, unpack(self._conducting)])[None]
         return self._row
 
     def _reader(self, columns: tuple[str, ...]) -> Callable[[], Floats]:
@@ -63,7 +67,7 @@ class Readings:
                 advice = suggest(str(column), self._recipes)
                 raise UnknownColumnError(f"There is no column {show(column)}; {advice}")
         make = self._recipes.maker(columns)
-        return lambda: make(self._present())[0]
+        return lambda: make(self.present())[0]
 
     @property
     def columns(self) -> Recipes:

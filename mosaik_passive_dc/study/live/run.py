@@ -121,7 +121,7 @@ class LiveRun:
     def results(self) -> Results:
         """The results so far, which are incomplete before the end. The run can go on after it."""
         if not self.done:
-            return self._stepper.record.snapshot(f"The run has only reached t = {self.time:g} s.")
+            return self._stepper.record.snapshot(self.time)
         results = self._stepper.record.results()
         self._warn()
         return results

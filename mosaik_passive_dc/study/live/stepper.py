@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import copy
 import functools
 import threading
 from collections.abc import Iterable, Mapping, Sequence
@@ -31,6 +32,7 @@ from mosaik_passive_dc.study.live.inputs import Place
 from mosaik_passive_dc.study.live.readings import Readings
 from mosaik_passive_dc.study.own_code import OwnCode
 from mosaik_passive_dc.study.recording import Attachment, RecorderFactory
+from mosaik_passive_dc.study.results import Results
 from mosaik_passive_dc.study.world.own_world import outside_the_callers_loop, own_world
 from mosaik_passive_dc.study.world.plugs import Grid, async_world, grids
 from mosaik_passive_dc.study.world.wiring import dgu_groups, wire
@@ -69,7 +71,9 @@ class Stepper:
         def begin() -> None:
             try:
                 self._world = world = self._exits.enter_context(own_world(self.clock.resolution))
-                wire(world, scenario, self._pause.period, own, groups, intercept=intercept)
+                wire(
+                    world, scenario, self._pause.period, own, groups, intercept=intercept, live=True
+                )
                 self._attach(world, recorded=recorded)
                 running = async_world(world).run(end + 1, print_progress=False, lazy_stepping=False)
                 self._task = world.loop.create_task(running)
@@ -164,11 +168,22 @@ class Stepper:
     def close(self, cause: str | None = None) -> None:
         """End the run where it is, if it has not ended."""
         if not self.done:
-            time = self.clock.seconds(self.tick)
+            outside_the_callers_loop(functools.partial(self._leave, cause), lambda: None)
+
+    def _leave(self, cause: str | None) -> None:
+        tick, pause = self.tick, self._pause
+        time = self.clock.seconds(tick)
+        try:
+            if self.record.lacks_rows_up_to(tick):  # The step that was previewed is still to end.
+                pause.leaving = True
+                with contextlib.suppress(RunError):
+                    self._go_on()
+        finally:
+            pause.tick = tick
             self.record.stop(
                 f"The run was left at t = {time:g} s{f', on {cause}' if cause else ''}."
             )
-            outside_the_callers_loop(self._shut_down, lambda: None)
+            self._shut_down()
 
     def _shut_down(self) -> None:
         task, self._task = self._task, None
@@ -245,6 +260,17 @@ class _LiveRecord(Attachment):
         super().__init__(world, None, (), listeners, None, False, own_world=True, recorder=gate)
         self.readings = Readings(GridOutline(self._recording.subject.tables).dgus)
         self._interrupted, self._recorded = interrupted, recorded
+
+    def lacks_rows_up_to(self, tick: int) -> bool:
+        """Whether it does. No row after that tick is recorded from now on."""
+        self._recording.last_time = self._recording.clock.seconds(tick)
+        return self._recorded and self._recording.tick < tick
+
+    def snapshot(self, time: float) -> Results:
+        """The results up to this time, at which the world waits."""
+        recording = self._recording.snapshot(time, self.readings.present())
+        summary = self._summary(recording, f"The run has only reached t = {time:g} s.")
+        return Results(recording.columns, recording.table, copy.deepcopy(summary))
 
     def add(
         self, network: NetworkTrace, sources: Mapping[str, SourceTrace], extras: Sequence[float]

@@ -103,8 +103,12 @@ def wire(
     start_dgu: Callable[[int], Any] | None = None,
     *,
     intercept: Intercept | None = None,
+    live: bool = False,
 ) -> dict[str, Entity]:
-    """Start and connect the simulators. `start_dgu` starts the one for the k-th group elsewhere."""
+    """Start and connect the simulators. `start_dgu` starts the one for the k-th group elsewhere.
+
+    `live` says that the `feedback_period` is that of a live run.
+    """
     clock, simulation = Clock(world.time_resolution), scenario.simulation
     said = scenario.warnings + _timing_warnings(scenario, clock)
     here = runs_here(world, "DGU") and not start_dgu
@@ -116,6 +120,8 @@ def wire(
         design_all(dgu for dgu in scenario.dgus if dgu.name not in own)
     others = {node["sid"] for node in world.entity_graph.nodes.values()}
     periods = [] if feedback_period is None else [feedback_period]
+    # A step that skips a transient is accurate only at its end, and so cannot be read before it.
+    reading = {"reading_period": periods.pop()} if live and simulation.transients == "all" else {}
     if scenario.secondary:
         periods.append(clock.ticks(scenario.secondary.period))
     network = start(
@@ -123,6 +129,7 @@ def wire(
         "Network",
         step_size=clock.ticks(simulation.step),
         feedback_period=periods,
+        **reading,
         **simulation.model_dump(include=set(Integration.model_fields), exclude_unset=True),
     )
     given = _as_given if runs_here(world, "Network") else _as_tables

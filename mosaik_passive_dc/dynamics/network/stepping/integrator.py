@@ -62,6 +62,8 @@ class Integrator:
         #: The step under way, or None at a step boundary until the next is planned.
         self._planned: PlannedStep | None = None
         self._drives = Drives(self._ports.slices, solved=0)
+        #: Whether a live run is to read the step under way at this exchange.
+        self.previews = False
         self.disturb("event", [])
 
     @property
@@ -159,7 +161,14 @@ class Integrator:
             self._drives.share("equilibrium", waves)
         if planned.phase is Phase.ITERATING:
             self._drives.flag("again")
+        # No exchange may follow before the step's end, so this is the last chance for a reading.
+        self.previews = tick < step.end == planned.next_exchange and self._holds_reading(step)
+        if self.previews:
+            self._drives.flag("preview")
         return self._commit(planned, planned.trial) if step.end == tick else None
+
+    def _holds_reading(self, step: Step) -> bool:
+        return step.end - 1 > step.origin and self._controller.is_reading(step.end - 1)
 
     def _receive(self, ports: Sequence[Port]) -> None:
         disturbance, names = self._ports.receive(ports)
@@ -260,4 +269,5 @@ class Integrator:
             "dense": trial.curved and not (stand_in or skipped),
             "kinked": trial.kinked,
             "skipped": skipped,
+            "read": self._holds_reading(step),
         }

@@ -31,7 +31,15 @@ class StepController:
     multiples of the tolerance.
     """
 
-    def __init__(self, longest: int, feedback_periods: Sequence[int] = ()) -> None:
+    def __init__(
+        self, longest: int, feedback_periods: Sequence[int] = (), reading_period: int = 0
+    ) -> None:
+        """A controller measures at the multiples of its period, and its answer comes a tick later.
+
+        Both are boundaries for `feedback_periods`. A live run, with its `reading_period`, can take
+        its measurement from within a step, which spares it the step of one tick.
+        """
+        self._reading_period = reading_period
         self.longest = self.length = longest
         self.feedback_periods = feedback_periods
         self._stops: list[int] = []
@@ -56,14 +64,23 @@ class StepController:
         while self._stops and self._stops[0] <= now:
             heapq.heappop(self._stops)
         fixed = (now // self.longest + 1) * self.longest
+        if period := self._reading_period:
+            fixed = min(fixed + (fixed % period == 0), now + ((1 - now) % period or period))
         if self._stops:
             fixed = min(fixed, self._stops[0])
         if self.crossing > now:
             fixed = min(fixed, self.crossing)
-        # A controller's answer arrives one tick after its measurement.
         for period in self.feedback_periods:
             fixed = min(fixed, now + (-now % period or 1))
         return fixed
+
+    def is_reading(self, tick: int) -> bool:
+        """Whether a live run measures at this tick."""
+        return bool(self._reading_period) and tick % self._reading_period == 0
+
+    def is_regular(self, tick: int) -> bool:
+        """Whether this boundary stands for a multiple of the longest step."""
+        return (tick - self.is_reading(tick - 1)) % self.longest == 0
 
     def plan(self, now: int) -> tuple[int, bool]:
         """Return where the step from `now` ends, and whether error control shortened it."""
