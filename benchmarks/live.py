@@ -18,7 +18,7 @@ import numpy as np
 
 import mosaik_passive_dc as mpdc
 
-PERIOD, STEPS, COPIES, TURNS = 1e-3, 300, 256, 5
+PERIOD, STEPS, COPIES, TURNS = 1e-3, 300, 256, 15
 SETPOINTS = 48 + 0.5 * np.sin(0.3 * np.arange(STEPS + 1))
 TASK = {
     "period": PERIOD,
@@ -110,11 +110,12 @@ def live_run() -> float:
         return (time.perf_counter() - began) / STEPS
 
 
-def own_world() -> float:
+def own_world(group_size: int | None = None) -> float:
     """`build` and mosaik both have their defaults."""
-    ticks = round(PERIOD / 1e-6)
+    ticks, tables = round(PERIOD / 1e-6), mpdc.load_example("paper").to_dict()
+    tables["simulation"]["group_size"] = group_size
     with mosaik.World(CONFIG, time_resolution=1e-6, **QUIET) as world:
-        entities = mpdc.build(world, mpdc.load_example("paper"), feedback_period=ticks)
+        entities = mpdc.build(world, mpdc.scenario_from_dict(tables), feedback_period=ticks)
         law = world.start("Toy", work=lambda t, _: float(SETPOINTS[t // ticks]), period=ticks).Toy()
         world.connect(entities["bus4"], law, ("V[V]", "in"))
         first = {"time_shifted": 1, "initial_data": {"out": 48.0}}
@@ -168,6 +169,7 @@ CONTENDERS: dict[str, tuple[Callable[[], float], str]] = {
     "a step of `GridEnv`": (lambda: environment(None), ""),
     f"a step of one of {COPIES} copies": (lambda: environment(COPIES), "1/20"),
     "an agent's period in a world of your own, by `build`": (own_world, "15"),
+    "the same with `group_size = 3`": (lambda: own_world(3), ""),
     "a live run's quarter-hour of the `day` grid": (day, ""),
     "a reset of `GridEnv`": (reset, ""),
 }

@@ -1,6 +1,6 @@
 """Design and co-simulate plug-and-play DC microgrids with mosaik.
 
-The public API is what this module and `mosaik_passive_dc.control` export. Names load on first
+The public API is what this module and its `control` and `gym` export. Names load on first
 use, so importing the package is instant.
 """
 

@@ -28,6 +28,8 @@ SCRIPTS = {
         "The converter draws up to 5.3 kW and returns 5.8 kW.",
         "The workshop stays between 0.985 and 1.003 pu.",
     ],
+    "energy_manager.py": ["By droop alone, the charges differ by up to 47 %", "up to 13 %"],
+    "false_data.py": ["a sharing error of 0.0 %", "8.30 A, 3.63 A, 3.98 A"],
     "own_agent.py": ["The mean voltage ends at 48.00 V."],
     "paper_by_hand.py": [
         "1 s: 44.5471 44.5961 48.1000 44.3255 44.4849",
@@ -41,6 +43,7 @@ SCRIPTS = {
     "ring_hot_plug.py": ["All buses stayed between 43.58 V and 48.48 V."],
     # Two sources behind 1 Ω each, with the tie's 0.05 Ω, feed 2 Ω at 38.408 V.
     "saturating_inductors.py": ["No counterexample", "bus1 ends at 38.408 V."],
+    "trained_policy.py": ["The policy wins."],
     "two_stage_filter.py": ["certified: True, final voltage 40.000 V"],
 }
 
@@ -80,7 +83,7 @@ def test_every_script_is_run_by_a_test_and_listed_in_the_manual():
 
 def to_run(pages):
     """These pages run whole studies, which have quick tests of their own."""
-    slow = ("studies.md", "sources.md", "report.md", "secondary.md")
+    slow = ("studies.md", "sources.md", "report.md", "secondary.md", "agents.md")
     return [pytest.param(page, marks=pytest.mark.slow) if page in slow else page for page in pages]
 
 

@@ -146,19 +146,21 @@ class Recording:
                 if note["kind"] == "warning":
                     self.journal.warn(note["text"])
 
-    def snapshot(self, time: float, signals: Floats) -> Recording:
-        """A copy that can be summed up, which adds warnings, while this one goes on.
-
-        It ends with this row of signals, whose step may not be over yet.
-        """
-        assert self.signals is not None
+    def snapshot(self) -> Recording:
+        """A copy that can be summed up, which adds warnings, while this one goes on."""
         self.flush()
         other = copy.copy(self)
         other.journal, other.table = self.journal.silent_copy(), RowTable(self.table.width)
         other.table.append(self.table.rows(0, len(self.table)))
-        if time > self._written:
-            other.table.append(np.append(time, self.signals.columns(signals))[None])
         return other
+
+    def end_with(self, time: float, signals: Floats) -> None:
+        """Add this row of signals, if it comes from a step that has not been recorded."""
+        assert self.signals is not None
+        self.flush()
+        if time > self._written:
+            self.table.append(np.append(time, self.signals.columns(signals))[None])
+            self._written = time
 
     def _begin(self, network: NetworkTrace, sources: Mapping[str, SourceTrace]) -> None:
         grid, subject = network["grid"], self.subject

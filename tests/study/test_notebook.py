@@ -27,6 +27,13 @@ class Talking(mpdc.Source):
     def guess(self, setpoint):
         return [setpoint]
 """
+LIVE = """
+with grid:
+    while True:
+        grid.step()
+        if grid.time == 1:
+            print("running", flush=True)
+"""
 BY_HAND = """
 with mosaik.World(CONFIG, time_resolution=1e-6, skip_greetings=True) as world:
     law = lambda tick, _: print("running", flush=True) if tick == 500_000 else None
@@ -68,6 +75,10 @@ def cell(tmp_path_factory):
 @pytest.mark.slow
 def test_runs_and_hand_made_worlds_work_stop_and_show_as_tables(cell):
     """One test, since a kernel is slow to start, and each part must leave it fit for the next."""
+    assert cell("grid = mpdc.start(mpdc.scenario_from_dict(feeder(duration=1e3)), 0.01)") == {}
+    assert cell("grid.step({'dgu1.V_set[V]': 50}); grid.time")["text/plain"] == "0.01"
+    assert cell(LIVE, stop=True)["error"].startswith("KeyboardInterrupt")
+    assert cell("bool(grid.done and grid.results().time[-1] >= 1)")["text/plain"] == "True"
     shown = cell(
         "mpdc.run(mpdc.scenario_from_dict(feeder([event(0.05, 'load1', conductance=0.2)])))"
     )

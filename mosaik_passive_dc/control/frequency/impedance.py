@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,8 @@ _PADE_STATES = 6
 _GROWTH_NOISE = 1e-7
 #: A pole below this part of the fastest is at 0.
 _AT_ZERO = 1e-12
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +141,20 @@ class Impedance:
         """Undo `to_dict`."""
         A, B, C, Bu, K = (np.array(plain[key], dtype=float) for key in ("A", "B", "C", "Bu", "K"))
         return cls(A, B, C, Bu, K, plain["feed"], plain["delay"])
+
+
+def kept_with_impedance(work: Callable[[Impedance], T]) -> Callable[[Impedance], T]:
+    """Cache a function's result for as long as its impedance exists, and no longer."""
+
+    @functools.wraps(work)
+    def cached(impedance: Impedance) -> T:
+        kept = vars(impedance).setdefault("_results", {})
+        if work.__qualname__ not in kept:
+            kept[work.__qualname__] = work(impedance)
+        result: T = kept[work.__qualname__]
+        return result
+
+    return cached
 
 
 def slowest_first(poles: Floats | Complexes) -> Complexes:

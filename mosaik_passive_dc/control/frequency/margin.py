@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.control.frequency.impedance import Impedance, kept_with_impedance
 from mosaik_passive_dc.control.frequency.popov import popov_curve
 
 #: s: [least, greatest], with None for no upper bound. None as a whole: there is no window.
@@ -130,7 +130,7 @@ class SourcePort:
         return bool(self.margin.conductance[0] >= 0)
 
 
-@functools.lru_cache(maxsize=4096)
+@kept_with_impedance
 def port_of(impedance: Impedance) -> SourcePort | None:
     """None if no capacitor and no τ could cover the source."""
     if (curve := popov_curve(impedance)) is None:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from scipy.linalg import expm
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
+from mosaik_passive_dc.control.frequency.impedance import (
+    DELAY_IN_PERIODS,
+    Impedance,
+    kept_with_impedance,
+)
 from mosaik_passive_dc.control.frequency.sampling import SampledLoop
 from mosaik_passive_dc.devices.delay import FIRST, SECOND, ZERO
 
@@ -16,7 +18,7 @@ from mosaik_passive_dc.devices.delay import FIRST, SECOND, ZERO
 _DOUBLINGS = 10
 
 
-@functools.lru_cache(maxsize=4096)
+@kept_with_impedance
 def pade_error(source: Impedance) -> float:
     """For a stable source alone: the voltage's error after a load step, over its largest change."""
     period, size = source.delay / DELAY_IN_PERIODS, len(source.A)

@@ -142,6 +142,7 @@ class Stepper:
                 self._go_on()
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             self.record.stop(cause := self.record.explain(error))
+            self.record.keep_reading(self.clock.seconds(self.tick))
             self._shut_down()
             if isinstance(error, Exception):
                 raise RunError(cause) from (None if isinstance(error, RunError) else error)
@@ -266,9 +267,15 @@ class _LiveRecord(Attachment):
         self._recording.last_time = self._recording.clock.seconds(tick)
         return self._recorded and self._recording.tick < tick
 
+    def keep_reading(self, time: float) -> None:
+        """The run has failed, perhaps before the end of the step that was read at this time."""
+        if self._recorded:
+            self._recording.end_with(time, self.readings.present())
+
     def snapshot(self, time: float) -> Results:
         """The results up to this time, at which the world waits."""
-        recording = self._recording.snapshot(time, self.readings.present())
+        recording = self._recording.snapshot()
+        recording.end_with(time, self.readings.present())
         summary = self._summary(recording, f"The run has only reached t = {time:g} s.")
         return Results(recording.columns, recording.table, copy.deepcopy(summary))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mosaik_passive_dc.arrays import Complexes, Floats, Ints
-from mosaik_passive_dc.control.frequency.impedance import Impedance, grows
+from mosaik_passive_dc.control.frequency.impedance import Impedance, grows, kept_with_impedance
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.nodal.linear import Pattern, Solve, totals
 from mosaik_passive_dc.nodal.matrix import NodalMatrix
@@ -41,7 +40,7 @@ class SourceBlock(NamedTuple):
     hidden: Complexes
 
 
-@functools.lru_cache(maxsize=4096)
+@kept_with_impedance
 def continuous_block(impedance: Impedance) -> SourceBlock:
     """With a Padé form for any delay, and with states that are scaled to about equal energy."""
     source, hidden = impedance.split()

@@ -16,7 +16,11 @@ import numpy as np
 from scipy.linalg import expm, schur
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import DELAY_IN_PERIODS, Impedance
+from mosaik_passive_dc.control.frequency.impedance import (
+    DELAY_IN_PERIODS,
+    Impedance,
+    kept_with_impedance,
+)
 from mosaik_passive_dc.control.frequency.sampling import as_poles, integrators
 from mosaik_passive_dc.nodal.circuit import Circuit
 from mosaik_passive_dc.verdict.modes.pencil import (
@@ -78,7 +82,7 @@ class _SampledSource(NamedTuple):
     measure: Floats
 
 
-@functools.lru_cache(maxsize=4096)
+@kept_with_impedance
 def _sampled_source(impedance: Impedance) -> _SampledSource | None:
     """None for a DGU with a continuous law."""
     source = impedance.split()[0]

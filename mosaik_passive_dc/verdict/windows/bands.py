@@ -6,12 +6,10 @@ That takes a sparse solve, and no eigenvalues.
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
-from mosaik_passive_dc.control.frequency.impedance import Impedance
+from mosaik_passive_dc.control.frequency.impedance import Impedance, kept_with_impedance
 from mosaik_passive_dc.control.frequency.popov import popov_curve
 from mosaik_passive_dc.nodal.linear import totals
 from mosaik_passive_dc.verdict.windows.buses import SourceMargins
@@ -85,7 +83,7 @@ class Bands:
         return shunts, series
 
 
-@functools.lru_cache(maxsize=4096)
+@kept_with_impedance
 def _band_margins(impedance: Impedance) -> Floats:
     """F: the least of τ Re Y + Im Y/ω, by band and τ."""
     curve = popov_curve(impedance)

@@ -15,7 +15,7 @@ from mosaik_passive_dc.nodal.layout import Layout
 #: With more buses of one margin than this, it pays to find those with equal loads first.
 _MANY_BUSES = 8
 #: Large grids repeat a few sets of sources at their buses.
-_in_parallel = functools.lru_cache(maxsize=4096)(in_parallel)
+_in_parallel = functools.lru_cache(maxsize=32)(in_parallel)
 
 
 class BusMargins:
@@ -65,7 +65,8 @@ class SourceMargins(BusMargins):
         on_bus: list[tuple[Impedance, ...]] = [()] * layout.size
         for bus, impedance in zip(layout.dgu_bus.tolist(), impedances, strict=True):
             on_bus[bus] += (impedance,)
-        sums = [_in_parallel(each) for each in on_bus]
+        distinct = {each: _in_parallel(each) for each in set(on_bus)}
+        sums = [distinct[each] for each in on_bus]
         super().__init__([each.margin if each else None for each in sums])
         self.impedances = impedances
         #: S: their Y(0) at each bus, and over the whole grid.
