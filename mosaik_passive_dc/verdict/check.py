@@ -70,8 +70,8 @@ class StabilityCheck:
         self.latest: Finding | None = None
         #: The buses that have had a DGU in their island.
         self._ever_joined = np.zeros(layout.size, dtype=bool)
-        #: The loads that have been above their min_voltage.
-        self._ever_supplied = np.zeros(len(layout.load_bus), dtype=bool)
+        #: The loads that have been above their min_voltage: at a change, and after any step.
+        self._ever_supplied, self._was_above = np.zeros((2, len(layout.load_bus)), dtype=bool)
         #: The shortfall at the latest equilibrium, until the grid gets there.
         self._threat: Shortfall | None = None
         #: The circuit and the DGUs' settings at the latest equilibrium.
@@ -225,12 +225,11 @@ class StabilityCheck:
         """The current and power loads that had a supply, have a DGU, and are under min_voltage."""
         layout, sinks = circuit.layout, circuit.sinks
         low = voltages[sinks.bus] < sinks.min_voltage[:, 0]
-        self._ever_supplied[sinks.loads] |= ~low
-        if not low.any():
+        self._was_above[sinks.loads] |= ~low
+        if not (sunk := low & sinks.consumes & self._was_above[sinks.loads]).any():
             return []
         fed = circuit.fed_from(layout.dgu_bus[self.curves.delivering])[sinks.bus]
-        sunk = sinks.loads[low & fed & sinks.consumes & self._ever_supplied[sinks.loads]]
-        return [layout.load_name(k) for k in sunk.tolist()]
+        return [layout.load_name(k) for k in sinks.loads[sunk & fed].tolist()]
 
     def check_loads(
         self, circuit: Circuit, times: Floats, voltages: Floats, elapsed: Floats

@@ -193,5 +193,5 @@ def _wait_without_tasks(runners: Runners) -> Iterator[Change]:
     if all(len(runner.progress.time.tiers) == 1 for runner in runners.values()):
         for runner in runners.values():
             waits = _PlainWaits(runner.progress)
-            yield _assignment(runner.progress, "has_passed", waits.has_passed)
-            yield _assignment(runner.progress, "set", waits.set)
+            methods = {"has_passed": waits.has_passed, "set": waits.set}
+            yield functools.partial(vars(runner.progress).update, methods)
