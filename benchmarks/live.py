@@ -1,7 +1,7 @@
 """Times agents that close a loop in every period, against a bare mosaik loop.
 
-The yardstick steps a world from outside in which one toy simulator adds up its input. All
-contenders take turns, and each one's shortest time counts.
+The yardstick steps a world from outside in which one toy simulator adds up its input. It
+runs just before and just after each contender, and the median of those ratios counts.
 """
 
 from __future__ import annotations
@@ -164,7 +164,6 @@ def day() -> float:
 
 
 CONTENDERS: dict[str, tuple[Callable[[], float], str]] = {
-    "the yardstick's step": (yardstick, ""),
     "a live run's step": (live_run, "6"),
     "a step of `GridEnv`": (lambda: environment(None), ""),
     f"a step of one of {COPIES} copies": (lambda: environment(COPIES), "1/20"),
@@ -177,13 +176,14 @@ CONTENDERS: dict[str, tuple[Callable[[], float], str]] = {
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    turns = [[work() for work, _ in CONTENDERS.values()] for _ in range(TURNS)]
-    best = np.min(turns, axis=0)
     print("| work | time | times the yardstick | target |\n|---|---|---|---|")
-    for (name, (_, target)), seconds in zip(CONTENDERS.items(), best, strict=True):
-        ratio = seconds / best[0]
-        shown = f"{ratio:.1f}" if ratio >= 1 else f"1/{1 / ratio:.0f}"
-        print(f"| {name} | {1e3 * seconds:.3g} ms | {shown} | {target} |")
+    for name, (work, target) in CONTENDERS.items():
+        before, seconds, after = np.transpose(
+            [(yardstick(), work(), yardstick()) for _ in range(TURNS)]
+        )
+        ratio = np.median(2 * seconds / (before + after))
+        shown = f"{ratio:.1f}" if ratio >= 1 else f"1/{1 / ratio:.1f}"
+        print(f"| {name} | {1e3 * np.median(seconds):.3g} ms | {shown} | {target} |", flush=True)
 
 
 if __name__ == "__main__":
