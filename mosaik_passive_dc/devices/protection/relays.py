@@ -65,4 +65,5 @@ class Relays:
         """Where the armed relays neither pick up nor drop out."""
         chosen = armed[self.elements]
         probes = self._probes.only(chosen)
-        return Ranges.around(probes, probes.read(state), self.settings[:, chosen], OVERRUN)
+        settings = self.settings.compress(chosen, axis=1)  # Indexing would give a slow layout.
+        return Ranges.around(probes, probes.read(state), settings, OVERRUN)
