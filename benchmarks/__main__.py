@@ -25,7 +25,7 @@ GRIDS = [
     "paper",
     *(f"{shape}-{size}" for shape in ("ring", "mesh") for size in (10, 100, 1000, 10000)),
 ]
-VARIANTS = [f"ring-1000-{variant}" for variant in ("50", "300", "limits", "breakers", "boost")]
+VARIANTS = [f"ring-1000-{variant}" for variant in ("50", "300", "limits", "boost")]
 GRIDS += VARIANTS
 ENVIRONMENT = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 

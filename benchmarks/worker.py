@@ -50,11 +50,9 @@ def prepare(name: str, folder: Path) -> Result:
 
     tables = grids.make(name)
     (folder / "grid.toml").write_text(toml_text(tables))
-    # The netlist holds no breakers, and these never trip.
-    plain = grids.make(name.removesuffix("-breakers"))
     saved = f".save v({grids.watched_bus(tables)})\n.end\n"
     (folder / "grid.cir").write_text(
-        netlist(scenario_from_dict(plain)).removesuffix(".end\n") + saved
+        netlist(scenario_from_dict(tables)).removesuffix(".end\n") + saved
     )
     # SciPy's error norm is a mean over all states, so a large grid needs a tighter tolerance.
     tolerance = 1e-6 / len(tables["dgu"]) ** 0.5
