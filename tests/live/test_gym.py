@@ -1,6 +1,7 @@
 """The Gymnasium environments."""
 
 import gc
+import weakref
 
 import gymnasium
 import numpy as np
@@ -150,6 +151,16 @@ def test_copies_must_share_their_settings_and_have_no_secondary_control():
     task = {**TASK, "observations": ["bus4.V[V]"], "actions": {"dgu1.V_set[V]": (46, 52)}}
     with pytest.raises(mpdc.InputError, match="SyncVectorEnv"):
         GridVectorEnv(mpdc.load_example("sharing"), 2, **task).reset()
+
+
+def test_a_reset_frees_the_world_before_it():
+    env, worlds = GridEnv(PLAIN, **TASK), []
+    for _ in range(3):
+        env.reset()
+        env.step([48.0, 10.0])
+        worlds.append(weakref.ref(env._episode._stepper._world))
+    gc.collect()
+    assert [world() is None for world in worlds] == [True, True, False]
 
 
 @pytest.mark.slow

@@ -166,9 +166,13 @@ def test_a_wrong_period_is_refused(period):
         start(feeder(), period)
 
 
+def pending_tasks():
+    return {each for each in gc.get_objects() if isinstance(each, asyncio.Task) and not each.done()}
+
+
 @pytest.mark.parametrize("how", [None, ValueError, KeyboardInterrupt])
 def test_leaving_early_keeps_the_rows_and_leaves_nothing_behind(how, tmp_path):
-    threads = threading.active_count()
+    threads, tasks = threading.active_count(), pending_tasks()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -182,9 +186,7 @@ def test_leaving_early_keeps_the_rows_and_leaves_nothing_behind(how, tmp_path):
         results = grid.results()
         gc.collect()
     assert not caught and threading.active_count() == threads
-    assert not [
-        each for each in gc.get_objects() if isinstance(each, asyncio.Task) and not each.done()
-    ]
+    assert pending_tasks() <= tasks
     assert results.time[-1] == 0.03 and results["b.V[V]"][-1] == pytest.approx(grid["b.V[V]"])
     assert not results.complete and "left at t = 0.03 s" in results.summary["error"]
     results.save(tmp_path, report=how is None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,13 +39,15 @@ class Grid:
     secondary: dict[str, Entity] = field(default_factory=dict)
 
 
-_GRIDS: weakref.WeakKeyDictionary[mosaik.World, dict[str, Grid]] = weakref.WeakKeyDictionary()
-_ASYNC_WORLDS: weakref.WeakKeyDictionary[mosaik.World, Any] = weakref.WeakKeyDictionary()
+#: The attributes under which a world keeps these. In a table with weak keys it would never be
+#: freed, as the traceback of a cancelled task leads back to it.
+_GRIDS, _ASYNC_WORLD = "_passive_dc_grids", "_passive_dc_async_world"
 
 
 def grids(world: mosaik.World) -> dict[str, Grid]:
     """A world's networks that have a DGU, by the id of their simulator."""
-    return _GRIDS.setdefault(world, {})
+    found: dict[str, Grid] = vars(world).setdefault(_GRIDS, {})
+    return found
 
 
 def connect_dgu(world: mosaik.World, dgu: Entity, bus: Entity) -> None:
@@ -107,12 +108,12 @@ def async_world(world: mosaik.World) -> Any:
     """The `AsyncWorld` that holds the scheduler. A script may have passed that itself."""
     if not isinstance(world, mosaik.World):
         return world
-    if world not in _ASYNC_WORLDS:
+    if _ASYNC_WORLD not in vars(world):
         probe = _WorldProbe(Simulator)
         with contextlib.suppress(_WorldProbe.Done):
             world.start(probe, "mosaik-passive-dc")
-        _ASYNC_WORLDS[world] = probe.world
-    return _ASYNC_WORLDS[world]
+        vars(world)[_ASYNC_WORLD] = probe.world
+    return vars(world)[_ASYNC_WORLD]
 
 
 def start(world: mosaik.World, name: str, **settings: object) -> Any:
