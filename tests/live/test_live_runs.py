@@ -167,6 +167,7 @@ def test_a_wrong_period_is_refused(period):
 
 
 def pending_tasks():
+    gc.collect()
     return {each for each in gc.get_objects() if isinstance(each, asyncio.Task) and not each.done()}
 
 
