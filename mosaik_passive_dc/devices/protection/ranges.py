@@ -17,6 +17,13 @@ from mosaik_passive_dc.arrays import Bools, Floats, Ints
 _ROUNDING = 1e-8
 
 
+def edges_around(values: Floats, edges: Floats) -> tuple[Floats, Floats]:
+    """The nearest edge below each value, and that above it. `edges` has a column for each."""
+    low = np.where(edges <= values, edges, -np.inf).max(axis=0)
+    high = np.where(edges > values, edges, np.inf).min(axis=0)
+    return low, high
+
+
 class Probes(NamedTuple):
     """Signals, each of which is state[plus] − state[minus]. A `minus` of −1 subtracts nothing."""
 
@@ -51,10 +58,8 @@ class Ranges(NamedTuple):
 
     @classmethod
     def around(cls, probes: Probes, values: Floats, edges: Floats, overrun: float) -> Self:
-        """From the edge below each value to the one above it. `edges` has a column for each."""
-        low = np.where(edges <= values, edges, -np.inf).max(axis=0)
-        high = np.where(edges > values, edges, np.inf).min(axis=0)
-        return cls(probes, low, high, np.full(len(values), overrun))
+        """From the edge below each value to the one above it."""
+        return cls(probes, *edges_around(values, edges), np.full(len(values), overrun))
 
     @classmethod
     def joined(cls, parts: Sequence[Ranges]) -> Ranges:

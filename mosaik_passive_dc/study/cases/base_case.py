@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from mosaik_passive_dc.dynamics.network.protection.lock_outs import KEEPS_RESTARTING
 from mosaik_passive_dc.errors import RunError
 from mosaik_passive_dc.formats.scenario_tables import scenario_from_dict
 from mosaik_passive_dc.report.words import duration
@@ -28,8 +29,6 @@ _FIRST_RUN = 1e-3
 _TIME_CONSTANTS = 15
 #: One that has not settled by then gets so many times as long, in so many attempts.
 _LONGER, _ATTEMPTS = 10, 4
-#: A load that has locked out so often will go on doing that.
-_KEEPS_RESTARTING = 3
 #: 1/s: a mode that decays more slowly counts as one that stays, such as a state of charge.
 _LEAST_DECAY = 1e-3
 #: 1/s: the decay that is assumed if no mode is known.
@@ -111,7 +110,7 @@ def run_until_settled(
         settled = not pending and all(each["settling_time"] is not None for each in ends)
         lock_outs = Counter(each["element"] for each in run.protection if each["action"] == "off")
         hopeless = (
-            run.stability == "unstable" or max(lock_outs.values(), default=0) >= _KEEPS_RESTARTING
+            run.stability == "unstable" or max(lock_outs.values(), default=0) >= KEEPS_RESTARTING
         )
         if settled or hopeless or not run.complete or runs_away(found):
             break

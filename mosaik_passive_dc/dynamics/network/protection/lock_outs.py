@@ -13,7 +13,7 @@ from mosaik_passive_dc.errors import RunError
 from mosaik_passive_dc.nodal.circuit import Change
 
 #: A load keeps restarting if it locks out so often, with no event or input in between.
-_KEEPS_RESTARTING = 3
+KEEPS_RESTARTING = 3
 #: After so many lock-outs in a row, their rate is known.
 _ENOUGH_TO_TELL = 50
 
@@ -79,7 +79,7 @@ class LockOuts:
         network, keys = self._network, self._network.layout.loads[load]
         ticks = self._in_a_row.setdefault(load, [])
         ticks.append(network.now)
-        if len(ticks) < _KEEPS_RESTARTING:
+        if len(ticks) < KEEPS_RESTARTING:
             return
         period = (ticks[-1] - ticks[0]) / (len(ticks) - 1)
         said = (

@@ -15,7 +15,7 @@ import numpy as np
 
 from mosaik_passive_dc.arrays import Floats
 from mosaik_passive_dc.devices.loads import Sinks
-from mosaik_passive_dc.devices.protection.ranges import Ranges
+from mosaik_passive_dc.devices.protection.ranges import Ranges, edges_around
 from mosaik_passive_dc.dynamics.exchange.collocation import NODES, extrapolation, interpolation
 from mosaik_passive_dc.dynamics.exchange.quadrature import battery_energies
 from mosaik_passive_dc.dynamics.network.network import Network, Step
@@ -154,8 +154,7 @@ def load_kinks(network: Network, step: Step, tolerance: Floats) -> Thresholds:
     held = network.layout.stores[sinks.bus]
     buses, kinks = sinks.bus[held], sinks.kinks[:, held, 0]
     start = network.state[buses]
-    low = np.where(kinks <= start, kinks, -np.inf).max(axis=0)
-    high = np.where(kinks > start, kinks, np.inf).min(axis=0)
+    low, high = edges_around(start, kinks)
     values = np.column_stack([start, start[:, None] + step.changes[buses]])
     return Thresholds(values, low, high, _KINK_OVERRUN * tolerance[buses])
 
